@@ -1,0 +1,83 @@
+"""How a method asks for model runs.
+
+A method is a generator. It yields a `Batch` of states and is sent their outputs, a row each,
+with NaN in the rows of failed runs. It never calls the model, so one driver serves every method.
+"""
+
+import zlib
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Key: TypeAlias = tuple[int | str, ...]
+Record: TypeAlias = dict[str, Any]
+T = TypeVar("T")
+
+
+class Batch(NamedTuple):
+    """States to run, a row each."""
+
+    states: Array
+    key: Key
+    """(iteration, purpose): unique in a run. It names random streams, run folders and stored runs."""
+    width: int | None = None
+    """The length of an output, where it is known."""
+    retries: int = 0
+    """How often the driver repeats a failed run."""
+    reserve: float = 0
+    """Runs that must remain in the budget afterwards for this batch to be of use."""
+    first: bool = False
+    """The starting point: a failure here is an error."""
+    task: Any = None
+    """Passed on to the function that runs the states, where that has more than one job."""
+    price: float = 1
+    """What a row counts for in the budget."""
+    inline: Callable[..., Any] | None = None
+    """Runs the states in place of the model, in this process, and is never replayed from a checkpoint."""
+
+
+Runs: TypeAlias = Generator[Batch, Array, T]
+
+
+def stream(seed: int, *key: int | str) -> np.random.Generator:
+    """The random stream of one purpose. It depends on nothing that workers or restarts could change."""
+    words = tuple(zlib.crc32(part.encode()) if isinstance(part, str) else int(part) for part in key)
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=words))
+
+
+def succeeded(outputs: Array) -> Array:
+    """Which rows come from runs that succeeded. The driver blanks the whole row of any other."""
+    return ~np.isnan(outputs[:, 0])
+
+
+@dataclass
+class Context:
+    """What a method and the driver share: the seed, the count of runs and the history."""
+
+    seed: int
+    callback: Callable[[Record], object] | None = None
+    scope: Key = ()
+    """Prefixed to every key, so that the cycles or stages of one run stay apart."""
+    evaluations: float = 0
+    failures: int = 0
+    last_failure: str = ""
+    history: list[Record] = field(default_factory=list)
+
+    def rng(self, *key: int | str) -> np.random.Generator:
+        """The random stream for `key` within the current scope."""
+        return stream(self.seed, *self.scope, *key)
+
+    def report(self, record: Record, state: Callable[[], Array]) -> bool:
+        """Add an iteration to the history. True if the callback asks to stop."""
+        record["evaluations"] = self.evaluations
+        self.history.append(record)
+        if self.callback is None:
+            return False
+        try:
+            return bool(self.callback({**record, "iteration": len(self.history) - 1, "state": state()}))
+        except StopIteration:
+            return True
