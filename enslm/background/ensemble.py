@@ -1,0 +1,119 @@
+"""A background given by a fixed set of members."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.errors import InputError, check_number, nearest
+from ..core.runs import Context
+from ..problem.layout import MEMBER, State, as_floats, field_names
+from ..problem.memory import require_memory
+from .geometry import geometry_of
+from .prior import Background, Prior
+from .roots import EnsembleRoot
+
+
+class Ensemble(Background):
+    """A background with the mean and the sample covariance of fixed members.
+
+    Args:
+        members: an array with members first, a DataArray or Dataset with a member dimension, or a
+            list of states. A cell that is NaN in any member is masked. A large array is used in
+            place, so leave it unchanged while the background is in use.
+        dim: the member dimension. Variables of a Dataset that lack it are carried along unchanged.
+        localization: None, "auto", or the Gaspari-Cohn half-width: in km on the sphere, else in
+            coordinate units. "auto" picks it from the innovations, and is None where the state or
+            the observations have no positions.
+        inflation: a factor on the anomalies.
+        transform: as for `Gaussian`.
+    """
+
+    def __init__(
+        self,
+        members: State,
+        dim: Hashable = MEMBER,
+        localization: float | str | None = "auto",
+        *,
+        inflation: float = 1.0,
+        transform: Any = None,
+    ) -> None:
+        self.localization = check_localization(localization)
+        check_number("inflation", inflation)
+        self.inflation = inflation
+        members, example, size = _split(members, dim)
+        if size < 2:
+            raise InputError(f"An ensemble needs at least 2 members, not {size}. Use Gaussian for a single state.")
+        self._set_mean(example, transform)
+        self._default_members = size
+        self._members = self._transform.to_latent(self._layout.pack(members, "The ensemble", size), "The ensemble")
+        if self._transform:
+            self._mean = self._members.mean(axis=0)
+        if all(np.array_equal(member, self._members[0]) for member in self._members[1:]):
+            raise InputError("The ensemble's members are all equal, so it has no covariance. Perturb them.")
+
+    def _prior(self, context: Context) -> Prior:
+        root = EnsembleRoot(self._members, self._mean, self.inflation)
+        geometry = geometry_of(self._layout, indices=self.localization != "auto") if self.localization else None
+        return Prior(self._mean, root, self._transform, None, self.localization, geometry)
+
+
+def check_localization(value: Any) -> float | str | None:
+    """None, "auto" or a half-width."""
+    if value is None or value in ("auto", "none"):
+        return "auto" if value == "auto" else None
+    if isinstance(value, str):
+        raise InputError(f"localization must be 'auto', 'none' or a half-width, not {value!r}.")
+    check_number("localization", value)
+    return float(value)
+
+
+def _split(members: State, dim: Hashable) -> tuple[State, State, int]:
+    """The members under the standard dimension name, their mean, and their number."""
+    if isinstance(members, list | tuple) and members and isinstance(members[0], xr.DataArray | xr.Dataset):
+        members = (
+            xr.concat(members, dim, data_vars="all") if isinstance(members[0], xr.Dataset) else xr.concat(members, dim)
+        )
+    if hasattr(members, "size") or isinstance(members, xr.Dataset):
+        size = sum(v.size for v in members.values()) if isinstance(members, xr.Dataset) else members.size
+        require_memory(
+            2 * size,
+            "This ensemble, with its posterior,",
+            "Use fewer members, or analyse a region at a time.",
+        )
+    if not isinstance(members, xr.DataArray | xr.Dataset):
+        values = as_floats(members, "The ensemble")
+        if values.ndim == 0 or len(values) == 0:
+            return values, values, 0
+        mean = _mean(values)
+        return values, np.ma.masked_invalid(mean) if np.ma.isMaskedArray(members) else mean, len(values)
+
+    if dim not in members.dims:
+        raise InputError(f"The ensemble has no member dimension {dim!r}. {nearest(dim, members.dims)}")
+    size = members.sizes[dim]
+    members = members.drop_vars([name for name, coordinate in members.coords.items() if dim in coordinate.dims])
+    members = (members.rename({dim: MEMBER}) if dim != MEMBER else members).transpose(MEMBER, ...)
+    if size == 0:
+        return members, members, 0
+
+    def mean_of(field: xr.DataArray) -> xr.DataArray:
+        return field.isel({MEMBER: 0}).copy(deep=False, data=_mean(as_floats(field, "The ensemble")))
+
+    if isinstance(members, xr.DataArray):
+        members = members.compute()
+        return members, mean_of(members), size
+    varying = [name for name in field_names(members) if MEMBER in members[name].dims]
+    fixed = [name for name in members.data_vars if MEMBER not in members[name].dims]
+    members = members[varying + fixed].set_coords(fixed).compute()
+    return (
+        members,
+        members.drop_vars(varying).assign({name: mean_of(members[name]) for name in varying}),
+        size,
+    )
+
+
+def _mean(values: Any) -> Any:
+    """The mean over the first axis, by a matrix product, which is quicker than a reduction."""
+    with np.errstate(invalid="ignore"):
+        return (np.ones(len(values)) @ values.reshape(len(values), -1) / len(values)).reshape(values.shape[1:])

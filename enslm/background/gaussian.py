@@ -1,0 +1,54 @@
+"""A background with a known covariance."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.runs import Context
+from ..problem.layout import State
+from ..problem.matrices import by_label, positive, split_covariance
+from .prior import Background, Prior
+from .roots import DiagonalRoot, Root, principal_root
+from .sampler import Sampler
+
+
+class Gaussian(Background):
+    """A background with a known mean and covariance.
+
+    Args:
+        mean: the background state. Cells that are NaN are masked.
+        cov: a matrix over the flattened state, a covariance object such as `Matern`, or a dict
+            with one of those for each field.
+        std: in place of `cov`, the standard deviation of independent cells: a number, anything
+            that broadcasts to the state, or a dict or Dataset with one of those for each field.
+        transform: "log" for a positive field, (low, high) for a bounded one, or a dict with one of
+            those for some fields. `mean` is then the median, in physical units, and the covariance
+            is that of the logarithm or the logit.
+    """
+
+    def __init__(self, mean: State, cov: Any = None, *, std: Any = None, transform: Any = None) -> None:
+        if (std is None) == (cov is None):
+            raise InputError("A Gaussian background needs its uncertainty: give exactly one of cov= and std=.")
+        self._set_mean(mean, transform)
+        self._transform_spec = transform
+        self._root: Root
+        layout = self._layout
+        if cov is None:
+            self._root = DiagonalRoot(positive(layout.spread(std, "The background std"), "The background std"))
+        else:
+            what = "The background covariance"
+            std, correlation = split_covariance(by_label(cov, layout.fields, what), layout.valid, layout.cells, what)
+            self._root = DiagonalRoot(std) if correlation is None else principal_root(std, correlation, what)
+
+    def draw(self, rng: np.random.Generator, size: int | None = None) -> State:
+        """`size` random members, members first, or one state without it."""
+        z = rng.standard_normal(self._root.rank if size is None else (size, self._root.rank))
+        return self._layout.unpack(self._transform.to_physical(self._mean + self._root.apply(z)))
+
+    def sampler(self, *, size: int | None = None, debias: bool = True, pool: bool = False) -> Sampler:
+        """This background with its covariance hidden behind draws, for experiments."""
+        return Sampler(self.mean, self.draw, size=size, debias=debias, pool=pool, transform=self._transform_spec)
+
+    def _prior(self, context: Context) -> Prior:
+        return Prior(self._mean, self._root, self._transform)

@@ -1,0 +1,118 @@
+"""Where the cells of a state lie.
+
+Positions are embedded in a Euclidean space: the sphere in three dimensions and a periodic axis on
+a circle. Distances are then chords, on which every correlation function stays positive definite.
+"""
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.runs import Array
+from ..problem import coordinates
+from ..problem.layout import Field, Layout, broadcast
+
+
+class Geometry:
+    """The spatial axes of some fields: latitude and longitude, or else their numeric coordinates.
+
+    With `indices`, fields that have no coordinates at all are placed by their array indices.
+    """
+
+    def __init__(self, fields: list[Field], indices: bool = False) -> None:
+        self.fields = fields
+        self.templates = [_labelled(field) for field in fields]
+        self.sphere = any(_lat_lon(template) for template in self.templates)
+        self.axes: dict[Hashable, float | None] = {}
+        """The name and period of each plain axis."""
+        if not self.sphere:
+            for template in self.templates:
+                self.axes |= _plain_axes(template)
+            if indices and not self.axes:
+                self.axes = {
+                    dim: None for template in self.templates for dim in template.dims if dim not in template.coords
+                }
+
+    def __bool__(self) -> bool:
+        return self.sphere or bool(self.axes)
+
+    @cached_property
+    def points(self) -> Array:
+        """A row for each cell. Cells of a field without these axes, such as a parameter, get NaN."""
+        return self.of_fields(self.fields)
+
+    def of_fields(self, fields: list[Field]) -> Array:
+        """The positions of the cells of any fields, such as those of labelled observations."""
+        parts = []
+        for field in fields:
+            template = _labelled(field)
+            names = _lat_lon(template) if self.sphere else list(self.axes)
+            if names and all(name in template.coords or name in template.dims for name in names):
+                placed = Field(field.name, field.shape, template, field.valid, field.span)
+                columns = [template[name].reset_coords(drop=True) for name in names]
+                if self.sphere:
+                    columns = [c.copy(data=coordinates.degrees(c.variable)) for c in columns]
+                parts.append(self._embed([broadcast(column, placed, "A coordinate") for column in columns]))
+            else:
+                parts.append(np.full((field.span.stop - field.span.start, self._dimensions), np.nan))
+        return np.concatenate(parts)
+
+    def of_points(self, points: Mapping[Any, Array]) -> Array | None:
+        """The positions of points given by coordinate name. None if an axis is missing."""
+        by_role = {coordinates.role_of_name(name): values for name, values in points.items()}
+        names = next(filter(None, map(_lat_lon, self.templates))) if self.sphere else list(self.axes)
+        roles = ["lat", "lon"] if self.sphere else ["" for _ in names]
+        columns = [points.get(name, by_role.get(role)) for name, role in zip(names, roles)]
+        if any(column is None for column in columns):
+            return None
+        return self._embed(list(np.broadcast_arrays(*(np.asarray(column, float) for column in columns))))
+
+    @property
+    def _dimensions(self) -> int:
+        return 3 if self.sphere else sum(2 if period else 1 for period in self.axes.values())
+
+    def _embed(self, columns: list[Array]) -> Array:
+        if self.sphere:
+            return coordinates.on_sphere(*columns)
+        parts = []
+        for values, period in zip(columns, self.axes.values()):
+            if period:
+                radius = period / (2 * np.pi)
+                parts += [radius * np.cos(values / radius), radius * np.sin(values / radius)]
+            else:
+                parts.append(values)
+        return np.stack(parts, axis=-1)
+
+
+def geometry_of(layout: Layout, indices: bool = False) -> Geometry:
+    """The geometry of a whole state."""
+    return Geometry(layout.fields, indices)
+
+
+def _labelled(field: Field) -> xr.DataArray:
+    return xr.DataArray(np.broadcast_to(np.nan, field.shape)) if field.template is None else field.template
+
+
+def _lat_lon(template: xr.DataArray) -> list[Hashable]:
+    names = [coordinates.find(template, "lat"), coordinates.find(template, "lon")]
+    return [] if None in names else names
+
+
+def _plain_axes(template: xr.DataArray) -> dict[Hashable, float | None]:
+    """Numeric coordinates other than time. A vertical one counts if it is alone, or is z in the others' units."""
+    numeric = {name: v for name, v in template.coords.variables.items() if v.dtype.kind in "fiu" and v.size > 1}
+    axes = {name: v for name, v in numeric.items() if str(name).lower() in ("x", "y", "z", "easting", "northing")}
+    for name, variable in numeric.items():
+        if not any(set(variable.dims) & set(other.dims) for other in axes.values()) and name in template.dims:
+            axes[name] = variable
+    roles = {name: coordinates.role(name, variable) for name, variable in axes.items()}
+    level = {name: v for name, v in axes.items() if roles[name] not in ("time", "depth")}
+    units = {v.attrs.get("units") for v in level.values()}
+    return {
+        name: coordinates.period(variable) or (360.0 if roles[name] == "lon" else None)
+        for name, variable in axes.items()
+        if name in level or not level or (name == "z" and variable.attrs.get("units") in units)
+    }

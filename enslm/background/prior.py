@@ -1,0 +1,91 @@
+"""The flat form that every background takes for the solvers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.runs import Array, Context
+from ..problem.layout import Layout, State
+from .geometry import Geometry
+from .roots import EnsembleRoot, Root
+from .transforms import Transform
+
+
+@dataclass(frozen=True)
+class Draws:
+    """How to learn an unknown covariance. `anomalies(rng, size)` returns fresh members less the mean."""
+
+    anomalies: Callable[[np.random.Generator, int], Array]
+    size: int | None
+    debias: bool
+    pool: bool
+    first: Array | None = None
+    """The draw that fixed the root, where the state is small enough for a Wishart inverse."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The state is transform.to_physical(mean + root z), and the control z is a unit Gaussian."""
+
+    mean: Array
+    root: Root
+    transform: Transform = field(default_factory=Transform)
+    draws: Draws | None = None
+    """Set where the root is only a first estimate of the covariance's."""
+    localization: float | str | None = None
+    geometry: Geometry | None = None
+    correlation: Callable[[Array], Array] | None = None
+    """Set where the correlation is this function of distance."""
+
+    def latent(self, z: Array) -> Array:
+        """The transformed state at a control."""
+        if z.ndim == 1 and not z.any():
+            return self.mean.copy()
+        offset = self.root.apply(z)
+        offset += self.mean
+        return offset
+
+    def controls(self, size: int, rng: np.random.Generator) -> Array:
+        """The controls of `size` members, centred. A fixed ensemble of that size gives its own members."""
+        rank = self.root.rank
+        if isinstance(self.root, EnsembleRoot) and size == rank:
+            return math.sqrt(size - 1) * (np.eye(size) - 1 / size)
+        z = rng.standard_normal((size, rank))
+        z -= z.mean(axis=0)
+        if size > rank:  # enough members to have the exact covariance too
+            q, r = np.linalg.qr(z)
+            return math.sqrt(size - 1) * q * np.sign(r.diagonal())
+        return z
+
+
+class Background(ABC):
+    """What is known about the state before the observations."""
+
+    _layout: Layout
+    _transform: Transform
+    _mean: Array
+    """Flat and transformed."""
+    _default_members = 50
+
+    @property
+    def mean(self) -> State:
+        """The background state, with its coordinates and mask."""
+        return self._layout.unpack(self._transform.to_physical(self._mean).copy())
+
+    @abstractmethod
+    def _prior(self, context: Context) -> Prior:
+        """The flat form for one run."""
+
+    def _set_mean(self, mean: State, transform: object) -> None:
+        self._layout = Layout(mean, "The background")
+        if self._layout.size == 0:
+            raise InputError("The background is empty or all NaN, so there is nothing to estimate.")
+        self._transform = Transform.parse(transform, self._layout)
+        self._mean = self._transform.to_latent(self._layout.pack(mean, "The background").copy(), "The background")
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._layout.size} unknowns>"

@@ -1,0 +1,103 @@
+"""Observed values and their errors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..core.errors import InputError
+from ..core.runs import Array
+from .layout import Layout, State
+from .matrices import by_label, not_positive_definite, positive, split_covariance
+
+
+@dataclass(frozen=True)
+class Data:
+    """Flat observations. The errors are `std` times a correlation that is the identity outside `blocks`."""
+
+    values: Array
+    std: Array
+    blocks: tuple[tuple[slice, Array], ...] = ()
+    """The span and the lower Cholesky factor of each block of correlated errors."""
+
+    def misfit(self, predictions: Array) -> Array:
+        """R^(-1/2) (predictions - values), along the last axis."""
+        return self.whiten(predictions - self.values)
+
+    def whiten(self, differences: Array) -> Array:
+        """R^(-1/2) differences, along the last axis."""
+        white = differences / self.std
+        for span, factor in self.blocks:
+            white[..., span] = scipy.linalg.solve_triangular(
+                factor, white[..., span].T, lower=True, check_finite=False
+            ).T
+        return white
+
+    def whiten_adjoint(self, white: Array) -> Array:
+        """The transpose of `whiten`."""
+        white = white.copy()
+        for span, factor in self.blocks:
+            white[..., span] = scipy.linalg.solve_triangular(factor, white[..., span].T, lower=True, trans="T").T
+        return white / self.std
+
+
+class Observations:
+    """Observed values with Gaussian errors.
+
+    Args:
+        values: an array, a DataArray or a Dataset. NaN means not observed. Labelled values are
+            matched to labelled predictions by label.
+        std: the error standard deviation: a number, anything that broadcasts to `values`, or a
+            dict or Dataset with one of those for each field.
+        cov: the error covariance of the flattened values, in place of `std`: a matrix, a list of
+            matrices that lie along the diagonal, or a dict with either for each field.
+    """
+
+    def __init__(self, values: State, *, std: Any = None, cov: Any = None) -> None:
+        if (std is None) == (cov is None):
+            raise InputError("Observations need their errors: give exactly one of std= and cov=.")
+        self.values = values
+        self._layout = layout = Layout(values, "The observation array")
+        if layout.size == 0:
+            raise InputError("There are no observations: the values are empty or all NaN. Give at least one.")
+        flat = layout.pack(values, "The observation array").copy()
+        if cov is None:
+            self._data = Data(flat, positive(layout.spread(std, "The observation std"), "The observation std"))
+        else:
+            self._data = _correlated(flat, layout, cov)
+
+    def __repr__(self) -> str:
+        return f"<Observations: {self._layout.size} values>"
+
+
+def _correlated(flat: Array, layout: Layout, cov: Any) -> Data:
+    what = "The observation covariance"
+    groups = [(cov, layout.fields)]
+    if isinstance(cov, Mapping):
+        groups = [(part, [field]) for part, field in zip(layout.per_field(cov, what), layout.fields)]
+    pieces: list[tuple[Any, int]] = []
+    for matrix, fields in groups:
+        cells = sum(field.cells for field in fields)
+        if isinstance(matrix, list | tuple) and all(np.ndim(block) == 2 for block in matrix):
+            sizes = [np.shape(block)[0] for block in matrix]
+            if sum(sizes) != cells:
+                raise InputError(f"{what} has blocks for {sum(sizes)} values, but there are {cells}.")
+            pieces += zip(matrix, sizes)
+        else:
+            pieces.append((by_label(matrix, fields, what), cells))
+
+    valid, start = layout.valid, 0
+    std, blocks = np.empty(flat.size), []
+    for matrix, cells in pieces:
+        span = slice(*np.searchsorted(valid, [start, start + cells]).tolist())
+        if span.stop > span.start:
+            std[span], correlation = split_covariance(matrix, valid[span] - start, cells, what)
+            if correlation is not None:
+                try:
+                    blocks.append((span, np.linalg.cholesky(correlation)))
+                except np.linalg.LinAlgError:
+                    raise not_positive_definite(what, "it has no Cholesky factor") from None
+        start += cells
+    return Data(flat, std, tuple(blocks))

@@ -1,0 +1,238 @@
+"""Interpolation from a gridded state to points."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+from ..core.errors import InputError, nearest
+from ..core.runs import Array
+from . import stencils
+from .coordinates import degrees, find, is_date, on_sphere, period, role, role_of_name
+from .forward import FlatFunction, Forward, Ticket
+from .layout import MEMBER, Field, Layout, State, as_floats
+from .stencils import Stencil
+
+USED, MISSING, OFF_GRID, OUTSIDE_TIME, ON_LAND = (
+    "used",
+    "missing",
+    "off the grid",
+    "outside the time span",
+    "on land",
+)
+
+
+class PointOperator(Forward):
+    """Interpolates a labelled state to points, linearly along each coordinate and from unmasked cells only.
+
+    Args:
+        state: a DataArray or Dataset with the grid and the mask of the background.
+        points: a mapping (a dict, a DataFrame or `DataArray.coords`) from coordinate names to one
+            value for each point. `lat`, `lon`, `depth` and `time` stand for the state's own names.
+        variable: for a Dataset, the field that is observed, or one name for each point.
+
+    Points off the grid or on masked cells are refused. The observations are a 1-D array in the
+    order of the points.
+    """
+
+    def __init__(self, state: State, points: Mapping[Any, Any], variable: Any = None) -> None:
+        self._layout = layout = Layout(state, "The state")
+        self._points = {name: np.atleast_1d(np.asarray(points[name])) for name in points}
+        self._matrix, status = locate(layout, self._points, variable)
+        if (status != USED).any():
+            counts = ", ".join(f"{n} {reason}" for reason, n in pd.Series(status).value_counts().items())
+            first = int((status != USED).argmax())
+            raise InputError(
+                f"Not every point can be observed ({counts}; the first is point {first}). Leave those out."
+            )
+        self._labels = next((c for c in (points[name] for name in points) if getattr(c, "dims", ())), None)
+        super().__init__(self._interpolate, True, True, jvp=self._tangent, vjp=self._adjoint)
+
+    def _tangent(self, state: State, dstate: State) -> Array:
+        return self._interpolate(dstate)
+
+    def _adjoint(self, state: State, dprediction: Any) -> State:
+        return self._layout.unpack(self._matrix.T @ np.asarray(dprediction), fill=0.0)
+
+    def _interpolate(self, state: State) -> Array:
+        count = state.sizes.get(MEMBER) if isinstance(state, xr.DataArray | xr.Dataset) else None
+        return (self._matrix @ self._layout.pack(state, "The state", count).T).T
+
+    def _rows(self, states: Layout, predictions: Layout) -> tuple[Any, Array]:
+        """The matrix from flat states to flat observations, and the point behind each of its rows."""
+        numbered = self._layout.unpack(np.arange(self._layout.size, dtype=float))
+        columns = states.pack(numbered, "The state given to PointOperator")
+        order: Any = np.arange(self._matrix.shape[0], dtype=float)
+        if self._labels is not None and self._labels.shape == order.shape:
+            order = self._labels.copy(data=order)
+        rows = predictions.pack(order, "The list of points").astype(int)
+        if states.size != self._layout.size or np.isnan(columns).any():
+            raise InputError(
+                "The background and the state given to PointOperator have different masks. Use background.mean."
+            )
+        return self._matrix[rows][:, columns.astype(int)], rows
+
+    def _observed_points(self, states: Layout, predictions: Layout) -> dict[Any, Array]:
+        """The coordinates of each flat observation."""
+        rows, count = self._rows(states, predictions)[1], self._matrix.shape[0]
+        return {name: np.broadcast_to(values, count)[rows] for name, values in self._points.items()}
+
+    def _flat(self, states: Layout, predictions: Layout) -> FlatFunction:
+        return MatrixFunction(self._rows(states, predictions)[0])
+
+
+@dataclass
+class MatrixFunction(FlatFunction):
+    """Multiplies states by a sparse matrix."""
+
+    matrix: Any
+    batched = True
+
+    def __call__(self, states: Array, ticket: Ticket) -> Array:
+        return np.stack([self.matrix @ state for state in states])
+
+
+def locate(layout: Layout, points: Mapping[Any, Array], variable: Any = None) -> tuple[Any, Array]:
+    """The interpolation matrix on flat states, and each point's status. Unusable points get empty rows."""
+    if not layout.labelled:
+        raise InputError("Interpolation needs coordinates. Give the state as a DataArray or a Dataset.")
+    sizes = {len(values) for values in points.values() if len(values) != 1} or {1}
+    if len(sizes) > 1 or not points:
+        raise InputError(f"The points need one value each for every coordinate, but the lengths are {sorted(sizes)}.")
+    count = sizes.pop()
+    names = [str(field.name) for field in layout.fields]
+    if variable is None and len(names) > 1:
+        raise InputError(f"The state has the fields {names}. Say which one is observed, with variable=.")
+    observed = np.broadcast_to(np.asarray(names[0] if variable is None else variable), count)
+    for name in pd.unique(observed.astype(object)):
+        if name not in names:
+            raise InputError(f"The state has no field {name!r}. {nearest(name, names)}")
+
+    status = np.full(count, USED, dtype=object)
+    parts = []
+    for name, field in zip(names, layout.fields):
+        rows = np.flatnonzero(observed == name)
+        if rows.size:
+            subset = {key: np.broadcast_to(values, count)[rows] for key, values in points.items()}
+            index, weight, status[rows] = _locate_field(field, subset, rows.size)
+            keep = (weight > 0) & (status[rows] == USED)[:, None]
+            parts.append(
+                (
+                    weight[keep],
+                    np.broadcast_to(rows[:, None], keep.shape)[keep],
+                    index[keep] + field.span.start,
+                )
+            )
+    weights, row, column = (np.concatenate(part) for part in zip(*parts)) if parts else ([], [], [])
+    return scipy.sparse.csr_array((weights, (row, column)), shape=(count, layout.size)), status
+
+
+def resolve(template: xr.DataArray, points: Mapping[Any, Array]) -> dict[Hashable, Array]:
+    """The points' coordinates under the template's own names. Those that it does not have are left out."""
+    given: dict[Hashable, Array] = {}
+    for name, values in points.items():
+        wanted = role_of_name(name)
+        if name in template.coords or name in template.dims:
+            given[name] = values
+        elif wanted is not None and (own := find(template, wanted)) is not None:
+            given.setdefault(own, values)
+    return given
+
+
+def _locate_field(field: Field, points: Mapping[Any, Array], count: int) -> tuple[Array, Array, Array]:
+    template = field.template
+    assert template is not None
+    given = resolve(template, points)
+    strides = dict(zip(template.dims, np.cumprod((1, *field.shape[:0:-1]))[::-1]))
+    index, weight = np.zeros((count, 1), int), np.ones((count, 1))
+    status = np.full(count, USED, dtype=object)
+    todo = [dim for dim in template.dims if template.sizes[dim] > 1]
+    while todo:
+        names, dims, stencil = _stencil(template, todo[0], given)
+        cells = np.unravel_index(stencil.cells, [template.sizes[dim] for dim in dims])
+        offsets = sum(part * strides[dim] for part, dim in zip(cells, dims))
+        index = (index[:, :, None] + np.asarray(offsets)[:, None, :]).reshape(count, -1)
+        weight = (weight[:, :, None] * stencil.weight[:, None, :]).reshape(count, -1)
+        timed = role(names[0], template[names[0]].variable) == "time"
+        status[~stencil.inside & (status == USED)] = OUTSIDE_TIME if timed else OFF_GRID
+        for name in names:
+            status[pd.isna(given[name])] = MISSING
+        todo = [dim for dim in todo if dim not in dims]
+
+    if field.valid is not None:
+        number = np.full(field.cells, -1)
+        number[field.valid] = np.arange(field.valid.size)
+        index = number[index]
+        sea = np.where(index >= 0, weight, 0.0)
+        status[(sea.max(axis=1) < weight.max(axis=1) - 1e-9) & (status == USED)] = ON_LAND
+        weight = sea / np.maximum(sea.sum(axis=1, keepdims=True), 1e-300)
+    return index, weight, status
+
+
+def _stencil(
+    template: xr.DataArray, dim: Hashable, given: Mapping[Hashable, Array]
+) -> tuple[list[Hashable], tuple[Hashable, ...], Stencil]:
+    """The coordinates that place the points along `dim`, the dimensions that they settle, and the stencil."""
+    lat, lon = find(template, "lat"), find(template, "lon")
+    paired = lat is not None and lon is not None and set(template[lat].dims) == set(template[lon].dims)
+    for name in sorted(given, key=lambda name: name != dim):
+        if template[name].dims == (dim,) and not (paired and name in (lat, lon)):
+            return [name], (dim,), _along(template, name, given[name])
+    if paired and lat in given and lon in given and dim in template[lat].dims:
+        grid = template[lat].variable.squeeze()
+        lats, lons = degrees(grid), degrees(template[lon].variable.squeeze().transpose(*grid.dims))
+        where = [np.nan_to_num(as_floats(given[name], f"The points' {name}")) for name in (lat, lon)]
+        if grid.ndim == 2:
+            stencil = stencils.curvilinear(lats, lons, on_sphere(*where))
+        else:
+            stencil = stencils.scattered(lats.ravel(), lons.ravel(), on_sphere(*where))
+        return [lat, lon], grid.dims, stencil._replace(inside=stencil.inside & (np.abs(where[0]) <= 90))
+    raise InputError(
+        f"{template.name or 'The state'} has {template.sizes[dim]} values along {dim!r}, but the observations do not "
+        f"say where they lie along it. Give them a {dim!r} column, or select one {dim} from the background."
+    )
+
+
+def _along(template: xr.DataArray, name: Hashable, points: Array) -> Stencil:
+    variable = template[name].variable
+    nodes, kind = variable.values, role(name, variable)
+    if is_date(nodes):
+        return stencils.along_axis(name, seconds(nodes, nodes[0]), seconds(points, nodes[0]))
+    if nodes.dtype.kind in "OSU":
+        return stencils.by_label(nodes, points)
+    points = as_floats(points, f"The points' {name}")
+    if kind == "lat" and (lon := find(template, "lon")) is not None:
+        # A grid that closes around a pole covers the cap beyond its last row.
+        line, lons = np.sort(nodes), template[lon].values
+        if lons.ndim == 1 and lons.size > 2 and stencils.along_axis(lon, lons, np.arange(360.0), 360).inside.all():
+            if 90 - line[-1] <= line[-1] - line[-2]:
+                points = np.where(points <= 90, np.minimum(points, line[-1]), points)
+            if 90 + line[0] <= line[1] - line[0]:
+                points = np.where(points >= -90, np.maximum(points, line[0]), points)
+    if kind == "lon":
+        points = np.where(np.abs(points) <= 720, points, np.nan)
+    return stencils.along_axis(name, nodes, points, 360 if kind == "lon" else period(variable))
+
+
+def seconds(dates: Array, origin: Any) -> Array:
+    """Seconds since `origin`, in its calendar. NaN for a date that is missing or that the calendar lacks."""
+    if dates.dtype.kind in "fiu":
+        raise InputError("The background's times are dates, but the observations' are plain numbers. Give dates.")
+    if isinstance(origin, np.datetime64) and dates.dtype != object:
+        return (dates.astype("datetime64[us]") - origin.astype("datetime64[us]")) / np.timedelta64(1, "s")
+    if isinstance(origin, np.datetime64):
+        origin = pd.Timestamp(origin).to_pydatetime()
+    codes, distinct = pd.factorize(dates)
+    offsets = np.full(len(distinct) + 1, np.nan)
+    for k, date in enumerate(distinct):
+        date = date if hasattr(date, "year") else pd.Timestamp(date)
+        parts = {key: getattr(date, key) for key in ("year", "month", "day", "hour", "minute", "second", "microsecond")}
+        try:
+            offsets[k] = (origin.replace(**parts) - origin).total_seconds()
+        except ValueError:
+            continue
+    return offsets[codes]
