@@ -1,0 +1,56 @@
+"""Data assimilation and ensemble inversion by stochastic Levenberg-Marquardt.
+
+The names below are the whole public interface. Each loads on first use, so `import enslm` is quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .core.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from .api.solve import solve as solve
+    from .assimilation.window import Window as Window
+    from .background.ensemble import Ensemble as Ensemble
+    from .background.gaussian import Gaussian as Gaussian
+    from .background.sampler import Sampler as Sampler
+    from .core.errors import EnslmWarning as EnslmWarning
+    from .core.errors import InputError as InputError
+    from .core.errors import ModelError as ModelError
+    from .core.status import Status as Status
+    from .problem.forward import Forward as Forward
+    from .problem.observations import Observations as Observations
+    from .problem.points import PointOperator as PointOperator
+    from .problem.problem import Problem as Problem
+    from .results.opening import open_result as open_result
+    from .results.result import Result as Result
+
+_HOMES = {
+    "Ensemble": ".background.ensemble",
+    "EnslmWarning": ".core.errors",
+    "Forward": ".problem.forward",
+    "Gaussian": ".background.gaussian",
+    "InputError": ".core.errors",
+    "ModelError": ".core.errors",
+    "Observations": ".problem.observations",
+    "PointOperator": ".problem.points",
+    "Problem": ".problem.problem",
+    "Result": ".results.result",
+    "Sampler": ".background.sampler",
+    "Status": ".core.status",
+    "Window": ".assimilation.window",
+    "open_result": ".results.opening",
+    "solve": ".api.solve",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'enslm' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(_HOMES[name], __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,161 @@
+"""Solve an inverse problem."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import EnslmWarning, InputError, check_choice, check_integer
+from ..core.runs import Context, Record, Runs
+from ..core.settings import parse_settings
+from ..estimates.task import Solution, Task
+from ..execution.driver import driving
+from ..methods import METHODS
+from ..problem.derivatives import Derivatives
+from ..problem.memory import require_memory
+from ..problem.points import MatrixFunction, PointOperator
+from ..problem.problem import Problem
+from ..results.diagnostics import fit_statistics, misfit_warning, observation_table
+from ..results.display import history_of
+from ..results.files import PathLike
+from ..results.result import Result
+
+
+def solve(
+    problem: Problem,
+    method: str = "slm",
+    members: int | None = None,
+    seed: int = 0,
+    max_evaluations: int | None = None,
+    workers: Any = None,
+    checkpoint: PathLike | None = None,
+    *,
+    noisy: bool = False,
+    callback: Callable[[Record], object] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Estimate the state and its uncertainty.
+
+    Args:
+        problem: the forward operator, the background and the observations.
+        method: "slm", "eki", "teki", "adaptive-eki", "esmda", "lm-enrml" or "etkf".
+        members: the model runs of one linearisation, and the size of the posterior ensemble.
+            The default is 50, or the size of a fixed `Ensemble`.
+        seed: the same seed gives the same result, whatever the workers.
+        max_evaluations: a hard limit on model runs, failed ones included.
+        workers: None for this process, a number of local processes, a dask scheduler's address,
+            or a `distributed.Client`.
+        checkpoint: a file that keeps every finished model run. The same call resumes from it.
+        noisy: the model is random, so its noise is measured and averaged out.
+        callback: called after each iteration with a dict of its history row and its `state`.
+            A true return value stops the run.
+        progress: show a progress bar. By default only a terminal gets one.
+        **options: the method's own, such as the paper's `eta1`, `eta2`, `lam`, `mu0` and `mu_min`.
+
+    Raises:
+        InputError: the input cannot be used.
+        ModelError: the model fails at the background.
+    """
+    plan = Plan(problem, method, members, seed, max_evaluations, noisy, callback, options)
+    with driving(plan.function, plan.context, max_evaluations, workers, progress) as driver:
+        return plan.result(driver.run(plan.start()))
+
+
+def check_run(seed: int, max_evaluations: int | None) -> None:
+    """Check the arguments that every entry point has."""
+    check_integer("seed", seed, 0)
+    if max_evaluations is not None:
+        check_integer("max_evaluations", max_evaluations, 1)
+
+
+class Plan:
+    """A checked problem and method, ready for a driver."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: str,
+        members: int | None,
+        seed: int,
+        max_evaluations: int | None,
+        noisy: bool,
+        callback: Callable[[Record], object] | None,
+        options: dict[str, Any],
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"Expected a Problem(forward, background, observations), not a {type(problem).__name__}.")
+        check_choice("method", method, METHODS)
+        check_run(seed, max_evaluations)
+        members = problem.background._default_members if members is None else members
+        check_integer("members", members, 2)
+        self.method = METHODS[method]
+        self.options = parse_settings(self.method.Settings, options, f"The method {method!r}")
+        self.settings = {
+            "method": method,
+            "members": int(members),
+            "seed": int(seed),
+            "max_evaluations": max_evaluations,
+            "noisy": noisy,
+            **dataclasses.asdict(self.options),
+        }
+        self.states, self.observed = problem.background._layout, problem.observations._layout
+        require_memory(
+            2 * members * (self.states.size + self.observed.size),
+            f"Running {members:,} members of {self.states.size:,} unknowns and {self.observed.size:,} observations",
+            "Use fewer members, or analyse a region at a time.",
+        )
+        self.context = Context(int(seed))
+        if callback is not None:
+            self.context.callback = lambda record: callback(record | {"state": self.states.unpack(record["state"])})
+        self.function = problem.forward._flat(self.states, self.observed)
+        self.task = self._task(problem, int(members), noisy)
+
+    def _task(self, problem: Problem, members: int, noisy: bool) -> Task:
+        forward, prior = problem.forward, problem.background._prior(self.context)
+        matrix = self.function.matrix if isinstance(self.function, MatrixFunction) else None
+        has_derivatives = matrix is None and (forward.jacobian is not None or forward.jvp is not None)
+        positions = None
+        if prior.geometry and isinstance(forward, PointOperator):
+            positions = prior.geometry.of_points(forward._observed_points(self.states, self.observed))
+        elif prior.geometry and self.observed.labelled:
+            positions = prior.geometry.of_fields(self.observed.fields)
+        return Task(
+            prior,
+            problem.observations._data,
+            members,
+            linear=forward.linear and not prior.transform and not noisy,
+            noisy=noisy,
+            derivatives=Derivatives(forward, self.states, self.observed) if has_derivatives else None,
+            matrix=matrix,
+            positions=positions if positions is not None and np.isfinite(positions).all() else None,
+        )
+
+    def start(self) -> Runs[Solution]:
+        """The method, about to ask for its first runs."""
+        return self.method.run(self.task, self.options, self.context)
+
+    def result(self, solution: Solution) -> Result:
+        """The solution in the user's own types."""
+        prior, data, unpack = self.task.prior, self.task.data, self.states.unpack
+        physical = prior.transform.to_physical
+        statistics = fit_statistics(data, solution.first_prediction, solution.prediction, solution.cost)
+        if solution.stop.status.success and (warning := misfit_warning(statistics)):
+            warnings.warn(warning, EnslmWarning, stacklevel=3)
+        return Result(
+            analysis=unpack(physical(solution.analysis)),
+            spread=unpack(prior.transform.spread(solution.analysis, solution.spread)),
+            ensemble=unpack(physical(solution.ensemble)),
+            background=unpack(physical(prior.mean).copy()),
+            cost=float(solution.cost),
+            evaluations=int(self.context.evaluations),
+            failures=self.context.failures,
+            status=solution.stop.status,
+            message=solution.stop.message,
+            history=history_of(self.context.history),
+            observations=observation_table(self.observed, data, solution.first_prediction, solution.prediction),
+            diagnostics=solution.notes | statistics,
+            settings=self.settings,
+        )

@@ -1,0 +1,1 @@
+"""Models that step in time: windows, weak constraint, cycling and twin experiments."""

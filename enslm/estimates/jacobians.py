@@ -1,0 +1,174 @@
+"""Where a linearisation comes from: differences in every control, or the user's own derivatives."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..background.roots import EnsembleRoot
+from ..core.runs import Array, Context, Runs, succeeded
+from ..core.status import Halt, Status
+from .linear import Explicit, Linearisation
+from .task import Point, Task
+
+EPS = float(np.finfo(float).eps)
+
+
+class Source(ABC):
+    """Linearises the forward operator around an iterate."""
+
+    name: str
+    advice = "If the model is noisy or rounds its output, pass noisy=True or a larger difference_step."
+    faithful = True
+    """False where the linearisation keeps an error that more model runs would not remove."""
+    unexplored = 0.0
+    """The part of the remaining step, in posterior sd, that the latest linearisation does not see."""
+
+    def __init__(self, task: Task, context: Context, step: float | None = None) -> None:
+        self.task, self.context, self.step = task, context, step
+        self.samples = task.prior.root.rank
+
+    @abstractmethod
+    def linearise(self, point: Point, previous: Any, j: int) -> Runs[Linearisation]:
+        """The linearisation at `point`. `previous` is the last one, or None."""
+
+    def origin(self) -> Array:
+        """The control of the background."""
+        return np.zeros(self.task.prior.root.rank)
+
+    def latent(self, z: Array) -> Array:
+        """The transformed state at a control."""
+        return self.task.prior.latent(z)
+
+    def probe(self, point: Point, offsets: Array, j: int, attempts: int = 5) -> Runs[Array]:
+        """The whitened change in the prediction along each offset, with NaN rows where runs kept failing."""
+        task = self.task
+        if task.linear and self.step is None:
+            lengths = np.ones(len(offsets))
+        else:
+            reach = np.abs(offsets * task.prior.root.inverse_std).max(axis=1)
+            lengths = (self.step or difference_step(task, point)) / np.where(reach > 0, reach, 1.0)
+        outputs = yield task.batch(point.latent + lengths[:, None] * offsets, (j, "probe"), reserve=1)
+        for attempt in range(1, attempts):
+            failed = np.flatnonzero(~succeeded(outputs))
+            if failed.size == 0 or (attempt > 1 and failed.size == len(offsets) > 3):
+                break
+            lengths[failed] *= -0.8  # the other side may be where the model works
+            states = point.latent + lengths[failed, None] * offsets[failed]
+            outputs[failed] = yield task.batch(states, (j, f"probe-again-{attempt}"), reserve=1)
+        outputs -= point.prediction
+        if not outputs.any():
+            yield from self._widen(point, j)
+            return (yield from self.probe(point, offsets, j + 10**6, attempts))
+        return task.data.whiten(outputs) / lengths[:, None]
+
+    def _widen(self, point: Point, j: int) -> Runs[None]:
+        """No output moved. Find a difference step that moves one, or say that none does."""
+        root = self.task.prior.root
+        steps = np.array([step for step in (0.01, 1.0) if step > (self.step or 0)])
+        if steps.size:
+            offset = root.apply(self.context.rng(j, "widen").standard_normal(root.rank))
+            outputs = yield self.task.batch(point.latent + steps[:, None] * offset, (j, "widen"))
+            moved = np.abs(outputs - point.prediction).max(axis=1) > 0
+            if moved.any():
+                self.step = float(steps[moved][0])
+                return
+        raise insensitive()
+
+    def too_many_failures(self, failed: int, count: int) -> Halt:
+        """The end of a run whose model fails too often to be linearised."""
+        return Halt(
+            Status.MODEL_FAILED,
+            f"{failed} of {count} model runs kept failing, so the result is the best state so far. "
+            f"The last error: {self.context.last_failure}",
+        )
+
+
+def insensitive() -> Halt:
+    """The end of a run whose model ignores its input."""
+    return Halt(
+        Status.INSENSITIVE,
+        "The model ignores its input: its output did not change when the state moved by a background "
+        "standard deviation. Check that it reads the state that it is given.",
+    )
+
+
+def resolution(values: Array) -> float:
+    """The relative rounding of a model's output, which is coarse if it came in single precision or as text."""
+    sample = values[values != 0][:16]
+    if sample.size == 0:
+        return EPS
+    for digits in range(4, 13) if float(f"{sample[0]:.12g}") == sample[0] else ():
+        if all(float(f"{value:.{digits}g}") == value for value in sample):
+            return 10.0 ** (1 - digits) / 2
+    with np.errstate(over="ignore"):
+        return 6e-8 if np.array_equal(sample.astype(np.float32), sample) else EPS
+
+
+def difference_step(task: Task, point: Point) -> float:
+    """A step, in background standard deviations, that balances rounding against curvature."""
+    output = resolution(point.prediction) * np.abs(point.prediction / task.data.std).max()
+    state = EPS * np.abs(point.latent * task.prior.root.inverse_std).max()
+    return min(max(math.sqrt(max(output, state)), 1e-6), 0.05)
+
+
+class Differences(Source):
+    """One model run for each control."""
+
+    name = "differences"
+
+    def linearise(self, point: Point, previous: Any, j: int) -> Runs[Explicit]:
+        task, root = self.task, self.task.prior.root
+        if task.linear and isinstance(root, EnsembleRoot):
+            # The members themselves are the probes, and a large ensemble needs no copy.
+            outputs = yield task.batch(root.members, (j, "members"), retries=4, reserve=1)
+            if (outputs[0] == outputs[-1]).all() and (outputs == outputs[0]).all() and task.matrix is None:
+                raise insensitive()
+            outputs -= outputs.mean(axis=0)
+            images = task.data.whiten(outputs)
+            images *= root.scale
+        else:
+            images = yield from self.probe(point, root.apply(np.eye(root.rank)), j)
+        if failed := int((~succeeded(images)).sum()):
+            raise self.too_many_failures(failed, root.rank)
+        return Explicit(images, root.rank)
+
+
+class MatrixFree(Linearisation):
+    """A as a chain of products, from the Jacobian of the forward operator."""
+
+    def __init__(self, task: Task, jacobian: Any, slope: Array) -> None:
+        self.root, self.data, self.jacobian, self.slope = task.prior.root, task.data, jacobian, slope
+
+    def apply(self, s: Array) -> Array:
+        return self.data.whiten((self.jacobian @ (self.slope * self.root.apply(s)).T).T)
+
+    def adjoint(self, d: Array) -> Array:
+        return self.root.adjoint(self.slope * (self.jacobian.T @ self.data.whiten_adjoint(d).T).T)
+
+    def explicit(self) -> Explicit:
+        """The whole matrix, by whichever product needs fewer calls."""
+        rank, width = self.root.rank, self.data.values.size
+        count, product = (rank, self.apply) if rank <= width else (width, self.adjoint)
+        step = max(1, 2**23 // max(self.root.size, rank, width))
+        rows = np.concatenate([product(np.eye(min(step, count - k), count, k)) for k in range(0, count, step)])
+        return Explicit(rows if rank <= width else rows.T, rank)
+
+
+class Supplied(Source):
+    """The user's Jacobian, or tangent and adjoint. It costs no model runs."""
+
+    advice = "The derivatives may be wrong: test them with check_adjoint."
+
+    def __init__(self, task: Task, context: Context, explicit: bool) -> None:
+        super().__init__(task, context)
+        self.explicit, self.samples = explicit, 0
+        self.name = "jacobian" if explicit else "adjoint"
+
+    def linearise(self, point: Point, previous: Any, j: int) -> Runs[Linearisation]:
+        yield from ()
+        task, transform = self.task, self.task.prior.transform
+        jacobian = task.derivatives.at(transform.to_physical(point.latent)) if task.derivatives else task.matrix
+        linear = MatrixFree(task, jacobian, transform.slope(point.latent))
+        return linear.explicit() if self.explicit else linear

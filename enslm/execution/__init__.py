@@ -1,0 +1,1 @@
+"""The driver that gives every method its model runs, budgets and failure handling."""

@@ -1,0 +1,86 @@
+"""One attempt at some model runs, with every kind of failure caught and described."""
+
+import traceback
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.runs import Array
+from ..problem.forward import FlatFunction, OutputError, Ticket
+
+PIECE = 2**24
+"""The most numbers that one call of a batched model is given."""
+
+
+class Failure(NamedTuple):
+    """Why a run gave no output."""
+
+    message: str
+    trace: str = ""
+    malformed: bool = False
+    """The model ran, but its output has the wrong shape or labels."""
+    cause: BaseException | None = None
+
+
+class Outcome(NamedTuple):
+    """What came of one call: outputs for `members`, unless all failed, and the failures by member."""
+
+    members: Array
+    outputs: Array | None
+    failures: dict[int, Failure]
+
+
+def attempt(function: FlatFunction, states: Array, ticket: Ticket) -> Outcome:
+    """Call the function once."""
+    try:
+        outputs = function(states, ticket)
+    except (Exception, SystemExit) as error:
+        malformed = isinstance(error, OutputError)
+        message = str(error) if malformed else f"{type(error).__name__}: {error}"
+        return failed(ticket.members, Failure(message, traceback.format_exc(), malformed, error))
+    finite = np.isfinite(outputs)
+    if finite.all():
+        return Outcome(ticket.members, outputs, {})
+    width = outputs.shape[1]
+    failures = {
+        int(member): Failure(f"The model returned NaN or infinite values in {width - count} of {width} outputs.")
+        for member, count in zip(ticket.members, finite.sum(axis=1))
+        if count < width
+    }
+    return Outcome(ticket.members, outputs, failures)
+
+
+def failed(members: Array, failure: Failure) -> Outcome:
+    """The outcome of runs that all failed for one reason."""
+    return Outcome(members, None, dict.fromkeys(members.tolist(), failure))
+
+
+def rows(states: Array, members: Array) -> Array:
+    """Some rows, without a copy where they adjoin."""
+    first, last = members[0], members[-1]
+    return states[first : last + 1] if last - first + 1 == len(members) else states[members]
+
+
+def calls(function: FlatFunction, states: Array, ticket: Ticket, slots: int = 1) -> list[Array]:
+    """The members of each call. A retry runs alone, so that one bad member cannot spoil the others again."""
+    members = ticket.members
+    if not function.batched or ticket.attempt > 0:
+        return list(members[:, None])
+    size = min(max(1, PIECE // states.shape[1]), -(-len(states) // slots))
+    if size >= len(states):
+        return [members]
+    # Cuts at fixed places give a resumed run the same calls, and so the same bits.
+    return np.split(members, np.flatnonzero(np.diff(members // size)) + 1)
+
+
+class Serial:
+    """Runs the model in this process."""
+
+    def __init__(self, function: FlatFunction) -> None:
+        self.function = function
+
+    def run(self, states: Array, ticket: Ticket) -> Iterator[Outcome]:
+        """The outcomes of the ticket's members, as they finish."""
+        for members in calls(self.function, states, ticket):
+            yield attempt(self.function, rows(states, members), ticket._replace(members=members))

@@ -1,0 +1,141 @@
+"""The one driver: it answers a method's batches with model runs, within the budget."""
+
+import contextlib
+import numbers
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..core.errors import InputError, ModelError, check_integer
+from ..core.runs import Array, Batch, Context, Runs
+from ..core.status import Halt, Status
+from ..problem.forward import FlatFunction, Ticket
+from .attempts import Failure, Outcome, Serial
+from .progress import Progress
+
+T = TypeVar("T")
+
+
+class Driver:
+    """Counts every run, retries failed ones where the batch asks, and blanks those that stay failed."""
+
+    def __init__(self, executor: Any, context: Context, budget: int | None, progress: Progress | None = None) -> None:
+        self.executor, self.context, self.budget, self.progress = executor, context, budget, progress
+
+    def run(self, method: Runs[T]) -> T:
+        """Drive a method to its end."""
+        outputs: Any = None
+        halt = None
+        while True:
+            try:
+                batch = method.send(outputs) if halt is None else method.throw(halt)
+            except StopIteration as end:
+                return end.value
+            try:
+                outputs, halt = self._evaluate(batch), None
+            except Halt as error:
+                halt = error
+
+    def _evaluate(self, batch: Batch) -> Array:
+        context, count = self.context, len(batch.states)
+        outputs = None if batch.width is None else np.empty((count, batch.width))
+        members, key = np.arange(count), (*context.scope, *batch.key)
+        failures: dict[int, Failure] = {}
+        for attempt in range(batch.retries + 1):
+            needed = members.size * batch.price + batch.reserve
+            if self.budget is not None and context.evaluations + needed > self.budget + 1e-9:
+                if batch.first and failures:
+                    break
+                raise Halt(
+                    Status.MAX_EVALUATIONS,
+                    f"Stopped after {context.evaluations:.0f} model runs, since the next step needs {needed:.0f} "
+                    f"more and max_evaluations is {self.budget}. Raise it to go on.",
+                )
+            failures = {}
+            for outcome in self._outcomes(batch, Ticket(context.seed, key, members, attempt, batch.task)):
+                if outcome.outputs is not None:
+                    if outputs is None:
+                        outputs = np.empty((count, outcome.outputs.shape[1]))
+                    outputs[outcome.members] = outcome.outputs
+                failures |= outcome.failures
+                context.evaluations += outcome.members.size * batch.price
+                if self.progress is not None:
+                    cost = f"cost {context.history[-1]['cost']:.6g}" if context.history else ""
+                    self.progress.update(context.evaluations, cost)
+            if not failures:
+                assert outputs is not None
+                return outputs
+            members = np.array(sorted(failures))
+            context.failures += members.size
+            context.last_failure = failures[members[-1]].message
+            if batch.first and failures[members[0]].malformed:
+                raise InputError(failures[members[0]].message)
+        if batch.first or outputs is None:
+            raise _first_failure(failures[members[0]])
+        outputs[members] = np.nan
+        return outputs
+
+    def _outcomes(self, batch: Batch, ticket: Ticket) -> Iterator[Outcome]:
+        if batch.inline is not None:
+            return Serial(_Inline(batch.inline)).run(batch.states, ticket)
+        return self.executor.run(batch.states, ticket)
+
+
+class _Inline(FlatFunction):
+    def __init__(self, call: Any) -> None:
+        self.call = call
+
+    def __call__(self, states: Array, ticket: Ticket) -> Array:
+        return self.call(states, ticket)
+
+
+def _first_failure(failure: Failure) -> ModelError:
+    error = ModelError(f"The model failed at the starting point. {failure.message}")
+    error.__cause__ = failure.cause
+    if failure.cause is None and failure.trace:
+        error.add_note(failure.trace)
+    return error
+
+
+@contextlib.contextmanager
+def connect(workers: Any) -> Iterator[Any]:
+    """The dask client behind a `workers` argument, or None for this process."""
+    if workers is None:
+        yield None
+        return
+    import distributed
+
+    from .cluster import local_client
+
+    if isinstance(workers, distributed.Client):
+        yield workers
+    elif isinstance(workers, str) and ":" in workers:
+        try:
+            client = distributed.Client(workers, timeout=20, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"No dask scheduler answers at {workers}. Start it, or mend the address.") from error
+        with client:
+            yield client
+    elif isinstance(workers, numbers.Integral):
+        check_integer("workers", workers, 1)
+        with local_client(int(workers)) as client:
+            yield client
+    else:
+        raise InputError(
+            f"workers must be None, a number, a scheduler's address or a distributed.Client, not {workers!r}."
+        )
+
+
+@contextlib.contextmanager
+def driving(
+    function: FlatFunction, context: Context, budget: int | None, workers: Any, progress: bool | None
+) -> Iterator[Driver]:
+    """A driver, with its cluster and progress bar open for the whole run."""
+    with connect(workers) as client, contextlib.closing(Progress(progress, "model runs", budget)) as bar:
+        executor: Any = Serial(function)
+        if client is not None:
+            from .cluster import Cluster
+
+            executor = Cluster(function, client)
+        yield Driver(executor, context, budget, bar if bar.enabled else None)

@@ -1,0 +1,61 @@
+"""How well the stated errors explain the data."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtrc
+
+from ..core.runs import Array
+from ..problem.layout import Layout
+from ..problem.observations import Data
+
+OBSERVATION = "observation"
+
+
+def observation_table(layout: Layout, data: Data, background: Array, analysis: Array) -> xr.Dataset:
+    """A row for each observation, with its labels where it has any."""
+    columns = {"value": data.values, "std": data.std, "background": background, "analysis": analysis}
+    table = xr.Dataset({name: (OBSERVATION, values.copy()) for name, values in columns.items()})
+    if len(layout.fields) > 1:
+        sizes = [field.span.stop - field.span.start for field in layout.fields]
+        return table.assign_coords(variable=(OBSERVATION, np.repeat([str(f.name) for f in layout.fields], sizes)))
+    field = layout.fields[0]
+    if field.template is not None:
+        for name, coordinate in field.template.coords.variables.items():
+            plain = coordinate.dtype != object or not isinstance(coordinate.values.flat[0], tuple)
+            if coordinate.ndim and plain and name not in columns:
+                values = (
+                    coordinate.to_base_variable()
+                    .set_dims(dict(field.template.sizes))
+                    .transpose(*field.template.dims)
+                    .values
+                )
+                table.coords[name] = (OBSERVATION, field.compress(values), coordinate.attrs)
+        if "units" in field.template.attrs:
+            for name in columns:
+                table[name].attrs["units"] = field.template.attrs["units"]
+    return table
+
+
+def fit_statistics(data: Data, background: Array, analysis: Array, cost: float) -> dict[str, Any]:
+    """Innovations and residuals in units of the observation error, and the chi-squared test of the cost."""
+    statistics: dict[str, Any] = {"observations": data.values.size}
+    for name, prediction in (("innovation", background), ("residual", analysis)):
+        misfit = -data.misfit(prediction)
+        statistics[f"{name}_mean"] = float(misfit.mean())
+        statistics[f"{name}_rms"] = math.sqrt(misfit @ misfit / misfit.size)
+    # With the right errors, twice the minimum is chi-squared with a degree of freedom for each observation.
+    return statistics | {"chi_squared": 2 * cost, "p_value": float(chdtrc(data.values.size, 2 * cost))}
+
+
+def misfit_warning(statistics: dict[str, Any]) -> str | None:
+    """What to tell the user if the cost is far too high."""
+    ratio = statistics["chi_squared"] / statistics["observations"]
+    if statistics["p_value"] > 1e-5 or ratio < 1.5:
+        return None
+    return (
+        f"The stated errors cannot explain the data: chi-squared is {ratio:.3g} per observation, and should be near 1. "
+        "The errors may be too small, the ensemble too small or unlocalised, the units different, or the minimum local."
+    )

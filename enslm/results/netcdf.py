@@ -1,0 +1,161 @@
+"""What the result formats share: states and their statistics as CF variables, in groups of one file."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from ..core.errors import InputError
+from ..core.version import __version__
+from ..problem.layout import State, field_names
+from .files import NETCDF_LOCK, PathLike, atomic
+
+FORMAT = 1
+FILL = 9.969209968386869e36
+_KEPT_ENCODING = ("units", "calendar", "bounds", "grid_mapping", "climatology")
+
+
+def describe(state: State) -> dict[str, Any]:
+    """What `from_dataset` needs to give a state its type back."""
+    if isinstance(state, xr.Dataset):
+        return {"type": "Dataset", "fields": [str(name) for name in field_names(state)]}
+    if isinstance(state, xr.DataArray):
+        name = "state" if state.name is None else str(state.name)
+        return {"type": "DataArray", "fields": [name], "named": state.name is not None}
+    return {"type": "MaskedArray" if np.ma.isMaskedArray(state) else "ndarray", "fields": ["state"]}
+
+
+def to_dataset(state: State, lead: tuple[str, ...] = ()) -> xr.Dataset:
+    """Any state as a Dataset. `lead` names the leading axes of a plain array."""
+    if isinstance(state, xr.Dataset):
+        return state.copy()
+    if isinstance(state, xr.DataArray):
+        return state.to_dataset(name=describe(state)["fields"][0])
+    values = np.ma.filled(state, np.nan)
+    return xr.Dataset({"state": (lead + tuple(f"dim_{k}" for k in range(values.ndim - len(lead))), values)})
+
+
+def from_dataset(dataset: xr.Dataset, kind: Mapping[str, Any]) -> State:
+    """The inverse of `to_dataset`."""
+    if kind["type"] == "Dataset":
+        return dataset
+    array = dataset[kind["fields"][0]]
+    if kind["type"] == "DataArray":
+        return array if kind["named"] else array.rename(None)
+    return np.ma.masked_invalid(array.values) if kind["type"] == "MaskedArray" else array.values
+
+
+def derived(variable: xr.Variable, name: str, quantity: str) -> xr.Variable:
+    """A field's spread or increment, with attributes that do not pass it off as the field itself."""
+    attrs = {key: variable.attrs[key] for key in ("units", "grid_mapping") if key in variable.attrs}
+    attrs["long_name"] = f"{quantity} of {variable.attrs.get('long_name', name)}"
+    return xr.Variable(variable.dims, variable.data, attrs)
+
+
+def to_json(value: Any) -> str:
+    """JSON that accepts NumPy values."""
+    return json.dumps(value, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item))
+
+
+def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes that netCDF can hold. The others, such as True or None, become JSON text."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, str):
+            return value
+        if isinstance(value, int | float | np.number | np.ndarray | list | tuple):
+            try:
+                array = np.asarray(value)
+            except ValueError:
+                return to_json(value)
+            if array.ndim <= 1 and array.dtype.kind in "fiuU":
+                return value
+        return to_json(value)
+
+    dropped = ("_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates", "_Unsigned")
+    return {str(key): convert(value) for key, value in attrs.items() if key not in dropped}
+
+
+def prepare(dataset: xr.Dataset) -> xr.Dataset:
+    """A copy that writes cleanly: no inherited packing, no fill on coordinates, no reference to a missing variable."""
+    stacked = [dim for dim in dataset.dims if dim in dataset.indexes and dataset.indexes[dim].nlevels > 1]
+    dataset = (dataset.reset_index(stacked) if stacked else dataset).copy()
+    dataset.attrs = _storable(dataset.attrs)
+    fields = field_names(dataset)
+    for name, variable in dataset.variables.items():
+        encoding = {key: variable.encoding[key] for key in _KEPT_ENCODING if key in variable.encoding}
+        variable.attrs, variable.encoding = _storable(variable.attrs), encoding
+        for source in (variable.attrs, variable.encoding):
+            for key in ("bounds", "grid_mapping", "climatology", "ancillary_variables", "cell_measures"):
+                words = [word for word in str(source.get(key, "")).split() if not word.endswith(":")]
+                if any(word not in dataset.variables for word in words):
+                    del source[key]
+        if variable.dtype.kind == "f":
+            variable.encoding["_FillValue"] = variable.dtype.type(FILL) if name in fields else None
+        elif "units" in encoding and variable.dtype.kind in "MO":
+            variable.encoding |= {"dtype": "float64", "_FillValue": None}
+    return dataset
+
+
+def write(path: PathLike, kind: str, record: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
+    """Write the groups to one file, atomically. The group named "" is the root, and comes first."""
+    with atomic(path) as temporary, NETCDF_LOCK:
+        for name, dataset in groups.items():
+            dataset = prepare(dataset)
+            if not name:
+                dataset.attrs = header(dataset.attrs, kind, record)
+            dataset.to_netcdf(temporary, "a" if name else "w", group=name or None, engine="netcdf4")
+
+
+def header(attrs: Mapping[str, Any], kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
+    """The file's global attributes: the state's own, then what makes it a result."""
+    line = f"enslm {__version__}: {kind}"
+    return {
+        "Conventions": "CF-1.8",
+        "title": "enslm analysis",
+        **attrs,
+        "history": f"{attrs['history']}\n{line}" if "history" in attrs else line,
+        "enslm_format": np.int32(FORMAT),
+        "enslm_kind": kind,
+        "enslm_version": __version__,
+        "enslm_seed": str(record["settings"]["seed"]),
+        "enslm_status": record["status"],
+        "enslm_record": to_json({**record, "attrs": list(attrs), "history": attrs.get("history")}),
+    }
+
+
+def read(path: PathLike) -> tuple[str, dict[str, Any], dict[str, xr.Dataset]]:
+    """The kind of result in a file, its record, and its groups, loaded."""
+    if not Path(path).is_file():
+        raise InputError(f"{path} does not exist.")
+    with NETCDF_LOCK:
+        try:
+            with netCDF4.Dataset(path) as file:
+                attrs, names = file.__dict__, list(file.groups)
+            if "enslm_format" not in attrs:
+                raise InputError(f"{path} is not an enslm result. Open it with xarray.")
+            if attrs["enslm_format"] > FORMAT:
+                raise InputError(f"{path} has format {attrs['enslm_format']}, from a newer enslm. Upgrade enslm.")
+            groups = {name: _load(path, name) for name in ("", *names)}
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"{path} is not a netCDF file, or is damaged ({error}).") from None
+    record = json.loads(attrs["enslm_record"])
+    own = {**groups[""].attrs, "history": record["history"]}
+    groups[""].attrs = {key: own[key] for key in record["attrs"] if key in own}
+    return attrs["enslm_kind"], record, groups
+
+
+def _load(path: PathLike, group: str) -> xr.Dataset:
+    options: dict[str, Any] = {"group": group or None, "engine": "netcdf4"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        try:
+            return xr.load_dataset(path, **options)
+        except ValueError:  # time units that only the user's model understands
+            return xr.load_dataset(path, decode_times=False, **options)

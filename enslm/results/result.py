@@ -1,0 +1,96 @@
+"""The result of an inversion, and its file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from ..core.errors import InputError
+from ..core.status import Status
+from ..problem.layout import MEMBER, State
+from . import netcdf
+from .display import Summarised
+from .files import PathLike
+
+_STATISTICS = {"spread": "posterior standard deviation", "increment": "analysis increment"}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result(Summarised):
+    """The estimate of a state. States have the background's type, coordinates, attributes and mask."""
+
+    analysis: State
+    """The best estimate."""
+    spread: State
+    """The posterior standard deviation."""
+    ensemble: State
+    """Posterior members, along a first axis named `member`."""
+    background: State
+    """The estimate before the observations."""
+    cost: float
+    """The MAP cost at the analysis, with its factor 1/2."""
+    evaluations: int
+    """Model runs, failed ones included."""
+    failures: int
+    """Model runs that failed."""
+    status: Status
+    message: str
+    history: xr.Dataset
+    """A row for each iteration."""
+    observations: xr.Dataset
+    """Each observation's `value` and `std`, beside its prediction from the `background` and the `analysis`."""
+    diagnostics: dict[str, Any]
+    """The route taken, and statistics of the fit."""
+    settings: dict[str, Any]
+    """The method, the seed and every option."""
+
+    def _figures(self) -> dict[str, Any]:
+        runs = f"{self.evaluations:,}" + (f" ({self.failures:,} failed)" if self.failures else "")
+        figures = {"method": self.settings["method"], "cost": self.cost, "model runs": runs}
+        return figures | {name.replace("_", " "): v for name, v in self.diagnostics.items() if v is not None}
+
+    def to_netcdf(self, path: PathLike) -> None:
+        """Write the whole result to a CF netCDF file, which `open_result` reads back."""
+        kind = netcdf.describe(self.analysis)
+        root, spread, background = (netcdf.to_dataset(s) for s in (self.analysis, self.spread, self.background))
+        for name in kind["fields"]:
+            analysis = root[name].variable
+            values = {"spread": spread[name].values, "increment": analysis.values - background[name].values}
+            for suffix, quantity in _STATISTICS.items():
+                if f"{name}_{suffix}" in root.variables:
+                    raise InputError(f"The state has a variable {name}_{suffix}, which the file needs. Rename it.")
+                root[f"{name}_{suffix}"] = netcdf.derived(
+                    analysis.copy(deep=False, data=values[suffix]), name, quantity
+                )
+        scalars = {name: getattr(self, name) for name in _SCALARS}
+        groups = {
+            "": root,
+            "background": background,
+            "ensemble": netcdf.to_dataset(self.ensemble, (MEMBER,)),
+            "history": self.history,
+            "observations": self.observations,
+        }
+        netcdf.write(path, "analysis", {"state": kind, "status": self.status.value, **scalars}, groups)
+
+    @classmethod
+    def _from_groups(cls, record: dict[str, Any], groups: dict[str, xr.Dataset]) -> "Result":
+        kind, root = record["state"], groups[""]
+        analysis = root.drop_vars([f"{name}_{suffix}" for name in kind["fields"] for suffix in _STATISTICS])
+        spread = analysis.assign(
+            {name: analysis[name].copy(data=root[f"{name}_spread"].values) for name in kind["fields"]}
+        )
+        states = {
+            "analysis": analysis,
+            "spread": spread,
+            **{name: groups[name] for name in ("background", "ensemble")},
+        }
+        return cls(
+            **{name: netcdf.from_dataset(dataset, kind) for name, dataset in states.items()},
+            **{name: record[name] for name in _SCALARS},
+            status=Status(record["status"]),
+            history=groups["history"],
+            observations=groups["observations"],
+        )
+
+
+_SCALARS = ("cost", "evaluations", "failures", "message", "diagnostics", "settings")
