@@ -1,0 +1,35 @@
+"""What the commands share about their output files."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..core.errors import InputError
+
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+
+
+def claim(outputs: Iterable[Path | None], inputs: Iterable[Path], overwrite: bool) -> None:
+    """Before any work, refuse outputs that cannot be written or that would destroy something."""
+    from ..results.files import check_output
+
+    paths, inputs = [path for path in outputs if path is not None], list(inputs)
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("Two outputs have the same name. Give each its own.")
+    for path in paths:
+        if check_output(path).exists():
+            if any(source.exists() and path.samefile(source) for source in inputs):
+                raise InputError(f"{path} is an input, and inputs are never overwritten. Choose another output name.")
+            if not overwrite:
+                raise InputError(f"{path} exists. Pass --overwrite to replace it, or choose another name.")
+
+
+def conclude(result: Any, written: Iterable[Path | None]) -> None:
+    """Name the files, and exit with status 1 if the run did not succeed."""
+    print("Wrote " + ", ".join(str(path) for path in written if path is not None))
+    if not result.success:
+        typer.echo(f"error: {result.message}", err=True)
+        raise typer.Exit(1)

@@ -1,0 +1,86 @@
+"""Small problems, and answers to them that owe nothing to the package."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import scipy.optimize
+
+import enslm
+from enslm_models import Lorenz96
+
+
+def kalman(mean, B, H, y, R):
+    """The posterior mean and covariance of a linear-Gaussian problem."""
+    gain = np.linalg.solve(H @ B @ H.T + R, H @ B).T
+    return mean + gain @ (y - H @ mean), B - gain @ H @ B
+
+
+def random_covariance(rng, n):
+    factor = rng.standard_normal((n, 2 * n))
+    return factor @ factor.T / (2 * n)
+
+
+def linear_case(seed=0, n=6, m=4, std=0.3):
+    rng = np.random.default_rng(seed)
+    b, B, H = rng.standard_normal(n), random_covariance(rng, n), rng.standard_normal((m, n))
+    y = H @ rng.multivariate_normal(b, B) + std * rng.standard_normal(m)
+    mean, P = kalman(b, B, H, y, std**2 * np.eye(m))
+    innovation = y - H @ b
+    cost = 0.5 * innovation @ np.linalg.solve(H @ B @ H.T + std**2 * np.eye(m), innovation)
+    case = SimpleNamespace(b=b, B=B, H=H, y=y, std=std, mean=mean, P=P, sd=np.sqrt(P.diagonal()), cost=cost)
+    case.background, case.observations = enslm.Gaussian(b, B), enslm.Observations(y, std=std)
+    case.problem = enslm.Problem(lambda x: H @ x, case.background, case.observations)
+    return case
+
+
+def scipy_map(forward, b, B, y, std, start=None):
+    """The MAP state, its linearised standard deviation and its cost."""
+    L, seen = np.linalg.cholesky(B), ~np.isnan(y)
+    z0 = 0 * b if start is None else np.linalg.solve(L, start - b)
+    fit = scipy.optimize.least_squares(
+        lambda z: np.r_[z, ((forward(b + L @ z) - y) / std)[seen]], z0, "3-point", xtol=1e-12, ftol=1e-12
+    )
+    return b + L @ fit.x, np.sqrt(np.diag(L @ np.linalg.solve(fit.jac.T @ fit.jac, L.T))), fit.cost
+
+
+def lorenz_case(seed, adjoint=False):
+    rng = np.random.default_rng(seed)
+    model = Lorenz96()
+    truth = model.initial_state(rng).values
+    gap = np.abs(np.subtract.outer(np.arange(40), np.arange(40)))
+    B = np.exp(-np.minimum(gap, 40 - gap) / 2)
+    b = rng.multivariate_normal(truth, B)
+    window = enslm.Window(model, [0.1, 0.2, 0.3], adjoint=adjoint)
+    y = window(truth) + 0.5 * rng.standard_normal((3, 40))
+    y[:, 1::2] = np.nan
+    mean, sd, cost = scipy_map(window, b, B, y, 0.5, start=truth)  # from b, SciPy can stop in a local minimum
+    background, observations = enslm.Gaussian(b, B), enslm.Observations(y, std=0.5)
+    problem = enslm.Problem(window, background, observations)
+    return SimpleNamespace(**locals())
+
+
+def bent(x):
+    """A mildly nonlinear model of four unknowns."""
+    return np.array(
+        [x[0] + 0.2 * x[1] ** 2, np.sin(x[1]) + x[2], x[2] + 0.3 * x[0] * x[3], np.exp(0.3 * x[3]), x.sum()]
+    )
+
+
+def bent_problem(forward=bent):
+    y = bent(np.array([0.8, -0.5, 0.4, 1.0])) + 0.01
+    return enslm.Problem(forward, enslm.Gaussian(np.full(4, 0.1), std=1.0), enslm.Observations(y, std=0.1))
+
+
+def rms(values):
+    return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+class Counted:
+    """Counts the calls of a function."""
+
+    def __init__(self, fn):
+        self.fn, self.calls = fn, 0
+
+    def __call__(self, *arguments):
+        self.calls += 1
+        return self.fn(*arguments)
