@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad_vec, solve_ivp
 
 import enslm
-from enslm_models import Lorenz96
+from enslm_models import AdvectionDiffusion, Darcy, KuramotoSivashinsky, Lorenz96
 
 
 def lorenz96(t, x, forcing=8.0):
@@ -41,3 +41,44 @@ def test_window_over_a_plain_function_with_dates():
     times = np.array(["2020-01-01T06", "2020-01-02"], "datetime64[h]")
     window = enslm.Window(lambda x, t0, t1: x + t1 - t0, times, lambda x: 2 * x, start="2020-01-01", time_unit="1h")
     np.testing.assert_allclose(window(np.zeros(1)), [[12], [48]])
+
+
+def test_darcy_is_second_order():
+    def error(n):
+        x = (np.arange(n) + 0.5) / n
+        y = x[:, None]
+        heads = np.sin(np.pi * x) * np.sin(np.pi * y)
+        source = np.exp(x) * (2 * np.pi**2 * heads - np.pi * np.cos(np.pi * x) * np.sin(np.pi * y))
+        return np.abs(Darcy(n, source=source).heads(x + 0 * y) - heads).max()
+
+    assert np.log2(error(16) / error(32)) == pytest.approx(2, abs=0.15)
+
+
+def test_darcy_jacobian(rng):
+    model, (u, du) = Darcy(9, wells=2, adjoint=True), rng.standard_normal((2, 9, 9))
+    np.testing.assert_allclose(
+        model.jacobian(u) @ du.ravel(), (model(u + 1e-5 * du) - model(u - 1e-5 * du)) / 2e-5, rtol=1e-6
+    )
+
+
+def test_advection_diffusion_carries_and_damps_a_wave():
+    x = (np.arange(16) + 0.5) / 16
+
+    def wave(t):
+        return np.exp(-0.01 * 20 * np.pi**2 * t) * np.cos(2 * np.pi * (x - 0.5 * t + 2 * (x[:, None] - 0.2 * t)))
+
+    np.testing.assert_allclose(AdvectionDiffusion(16).advance(wave(0), 1.0, 1.3), wave(0.3), atol=1e-12)
+    source = AdvectionDiffusion(16, "source", times=[0.3], wells=[(x[2], x[5])])
+    assert source(wave(0) + 1)[0, 0] == pytest.approx(quad_vec(wave, 0, 0.3)[0][5, 2] + 0.3)
+
+
+def test_kuramoto_sivashinsky_converges_to_an_independent_solution(rng):
+    model = KuramotoSivashinsky(32, 22.0, 0.1)
+    u, k = model.initial_state(rng).values, 2 * np.pi * np.fft.fftfreq(32, 22 / 32)
+
+    def slope(t, u):
+        return np.fft.ifft((k**2 - k**4) * np.fft.fft(u) - 0.5j * k * np.fft.fft(u**2)).real
+
+    exact = solve_ivp(slope, (0, 2), u, rtol=1e-11, atol=1e-12).y[:, -1]
+    errors = [np.abs(KuramotoSivashinsky(32, 22.0, dt).advance(u, 0, 2) - exact).max() for dt in (0.02, 0.01)]
+    assert errors[1] < 1e-6 and np.log2(errors[0] / errors[1]) > 3

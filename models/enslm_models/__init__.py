@@ -1,6 +1,9 @@
 """Toy models for experiments. They are plug-ins, and use only the public interface of enslm."""
 
+from .advection_diffusion import AdvectionDiffusion
+from .darcy import Darcy
+from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .linear import Linear
 from .lorenz96 import Lorenz96
 
-__all__ = ["Linear", "Lorenz96"]
+__all__ = ["AdvectionDiffusion", "Darcy", "KuramotoSivashinsky", "Linear", "Lorenz96"]
