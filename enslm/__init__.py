@@ -11,6 +11,10 @@ from .core.version import __version__ as __version__
 if TYPE_CHECKING:
     from .api.solve import solve as solve
     from .assimilation.window import Window as Window
+    from .background.covariances import Hybrid as Hybrid
+    from .background.covariances import LowRank as LowRank
+    from .background.covariances import Matern as Matern
+    from .background.covariances import SquaredExponential as SquaredExponential
     from .background.ensemble import Ensemble as Ensemble
     from .background.gaussian import Gaussian as Gaussian
     from .background.sampler import Sampler as Sampler
@@ -30,13 +34,17 @@ _HOMES = {
     "EnslmWarning": ".core.errors",
     "Forward": ".problem.forward",
     "Gaussian": ".background.gaussian",
+    "Hybrid": ".background.covariances",
     "InputError": ".core.errors",
+    "LowRank": ".background.covariances",
+    "Matern": ".background.covariances",
     "ModelError": ".core.errors",
     "Observations": ".problem.observations",
     "PointOperator": ".problem.points",
     "Problem": ".problem.problem",
     "Result": ".results.result",
     "Sampler": ".background.sampler",
+    "SquaredExponential": ".background.covariances",
     "Status": ".core.status",
     "Window": ".assimilation.window",
     "open_result": ".results.opening",

@@ -7,9 +7,8 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.runs import Context
 from ..problem.layout import State
-from ..problem.matrices import by_label, positive, split_covariance
+from .covariances import independent, root_of
 from .prior import Background, Prior
-from .roots import DiagonalRoot, Root, principal_root
 from .sampler import Sampler
 
 
@@ -32,14 +31,7 @@ class Gaussian(Background):
             raise InputError("A Gaussian background needs its uncertainty: give exactly one of cov= and std=.")
         self._set_mean(mean, transform)
         self._transform_spec = transform
-        self._root: Root
-        layout = self._layout
-        if cov is None:
-            self._root = DiagonalRoot(positive(layout.spread(std, "The background std"), "The background std"))
-        else:
-            what = "The background covariance"
-            std, correlation = split_covariance(by_label(cov, layout.fields, what), layout.valid, layout.cells, what)
-            self._root = DiagonalRoot(std) if correlation is None else principal_root(std, correlation, what)
+        self._root = independent(std, self._layout) if cov is None else root_of(cov, self._layout)
 
     def draw(self, rng: np.random.Generator, size: int | None = None) -> State:
         """`size` random members, members first, or one state without it."""

@@ -13,7 +13,7 @@ import xarray as xr
 
 from ..core.runs import Array
 from ..problem import coordinates
-from ..problem.layout import Field, Layout, broadcast
+from ..problem.layout import Field, Layout
 
 
 class Geometry:
@@ -24,7 +24,7 @@ class Geometry:
 
     def __init__(self, fields: list[Field], indices: bool = False) -> None:
         self.fields = fields
-        self.templates = [_labelled(field) for field in fields]
+        self.templates = [field.labels for field in fields]
         self.sphere = any(_lat_lon(template) for template in self.templates)
         self.axes: dict[Hashable, float | None] = {}
         """The name and period of each plain axis."""
@@ -48,31 +48,39 @@ class Geometry:
         """The positions of the cells of any fields, such as those of labelled observations."""
         parts = []
         for field in fields:
-            template = _labelled(field)
+            template = field.labels
             names = _lat_lon(template) if self.sphere else list(self.axes)
             if names and all(name in template.coords or name in template.dims for name in names):
-                placed = Field(field.name, field.shape, template, field.valid, field.span)
-                columns = [template[name].reset_coords(drop=True) for name in names]
-                if self.sphere:
-                    columns = [c.copy(data=coordinates.degrees(c.variable)) for c in columns]
-                parts.append(self._embed([broadcast(column, placed, "A coordinate") for column in columns]))
+                columns = [xr.Variable("cell", field.coordinate(name), template[name].attrs) for name in names]
+                parts.append(
+                    self._embed([coordinates.degrees(c) if self.sphere else c.values.astype(float) for c in columns])
+                )
             else:
-                parts.append(np.full((field.span.stop - field.span.start, self._dimensions), np.nan))
+                parts.append(np.full((field.span.stop - field.span.start, len(self.columns)), np.nan))
         return np.concatenate(parts)
 
     def of_points(self, points: Mapping[Any, Array]) -> Array | None:
         """The positions of points given by coordinate name. None if an axis is missing."""
         by_role = {coordinates.role_of_name(name): values for name, values in points.items()}
-        names = next(filter(None, map(_lat_lon, self.templates))) if self.sphere else list(self.axes)
-        roles = ["lat", "lon"] if self.sphere else ["" for _ in names]
-        columns = [points.get(name, by_role.get(role)) for name, role in zip(names, roles)]
+        roles = ["lat", "lon"] if self.sphere else [""] * len(self.axes)
+        columns = [points.get(name, by_role.get(role)) for name, role in zip(self.names, roles)]
         if any(column is None for column in columns):
             return None
         return self._embed(list(np.broadcast_arrays(*(np.asarray(column, float) for column in columns))))
 
     @property
-    def _dimensions(self) -> int:
-        return 3 if self.sphere else sum(2 if period else 1 for period in self.axes.values())
+    def names(self) -> list[Hashable]:
+        """The coordinates that give a position."""
+        return next(filter(None, map(_lat_lon, self.templates))) if self.sphere else list(self.axes)
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """The plain axis behind each column of `points`."""
+        return (
+            [None] * 3
+            if self.sphere
+            else [name for name, period in self.axes.items() for _ in range(2 if period else 1)]
+        )
 
     def _embed(self, columns: list[Array]) -> Array:
         if self.sphere:
@@ -90,10 +98,6 @@ class Geometry:
 def geometry_of(layout: Layout, indices: bool = False) -> Geometry:
     """The geometry of a whole state."""
     return Geometry(layout.fields, indices)
-
-
-def _labelled(field: Field) -> xr.DataArray:
-    return xr.DataArray(np.broadcast_to(np.nan, field.shape)) if field.template is None else field.template
 
 
 def _lat_lon(template: xr.DataArray) -> list[Hashable]:

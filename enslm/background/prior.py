@@ -38,8 +38,13 @@ class Prior:
     """Set where the root is only a first estimate of the covariance's."""
     localization: float | str | None = None
     geometry: Geometry | None = None
-    correlation: Callable[[Array], Array] | None = None
-    """Set where the correlation is this function of distance."""
+
+    @property
+    def description(self) -> str:
+        """Where the covariance comes from."""
+        if self.draws is None:
+            return f"ensemble of {self.root.rank}" if isinstance(self.root, EnsembleRoot) else "known"
+        return "Wishart draws" if self.draws.first is not None else f"subspace of one draw of {self.draws.size}"
 
     def latent(self, z: Array) -> Array:
         """The transformed state at a control."""

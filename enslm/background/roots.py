@@ -13,6 +13,7 @@ import scipy.linalg
 
 from ..core.runs import Array, stream
 from ..problem.matrices import not_positive_definite
+from .kernels import Kernel
 
 DENSE = 2500
 """The largest state whose covariance is formed and factorised when it was not given as a matrix."""
@@ -25,6 +26,8 @@ class Root(ABC):
     rank: int
     principal = True
     """Whether the controls are the covariance's principal modes."""
+    kernel: Kernel | None = None
+    """Set where the root stands for `std` times this correlation, and is too large to be a matrix."""
 
     @abstractmethod
     def apply(self, z: Array) -> Array:
@@ -49,6 +52,16 @@ class Root(ABC):
         """1 / `std`, and zero at constant cells."""
         return np.divide(1.0, self.std, out=np.zeros(self.size), where=self.std > 0)
 
+    def columns(self, index: Array) -> Array:
+        """The columns of L for some controls, as rows."""
+        rows = np.empty((index.size, self.size))
+        step = max(1, 2**23 // self.rank)
+        for start in range(0, index.size, step):
+            units = np.zeros((index[start : start + step].size, self.rank))
+            units[np.arange(len(units)), index[start : start + step]] = 1
+            rows[start : start + step] = self.apply(units)
+        return rows
+
     def variance_of(self, controls: Array) -> Array:
         """The sum over the rows c of (L c)^2, in pieces of bounded size."""
         total = np.zeros(self.size)
@@ -62,8 +75,8 @@ class Root(ABC):
 class DiagonalRoot(Root):
     """Independent cells."""
 
-    def __init__(self, std: Array) -> None:
-        self.std = std
+    def __init__(self, std: Array, shape: tuple[int, ...] = ()) -> None:
+        self.std, self.shape = std, shape or std.shape
         self.size = self.rank = std.size
 
     def apply(self, z: Array) -> Array:

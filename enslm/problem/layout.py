@@ -1,5 +1,7 @@
 """Translate between states as users hold them and the flat vectors that the solvers use."""
 
+import copy
+import dataclasses
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -67,6 +69,17 @@ class Field:
         """The number of cells, masked ones included."""
         return math.prod(self.shape)
 
+    @property
+    def labels(self) -> xr.DataArray:
+        """The template, or for a plain array one with default dimension names."""
+        return xr.DataArray(np.broadcast_to(np.nan, self.shape)) if self.template is None else self.template
+
+    def coordinate(self, name: Hashable) -> Array:
+        """A coordinate's value at each unmasked cell."""
+        labels = self.labels
+        variable = labels[name].variable.to_base_variable().set_dims(dict(labels.sizes))
+        return self.compress(variable.transpose(*labels.dims).values)
+
     def compress(self, values: Array) -> Array:
         """Flatten the trailing dimensions of `values` and drop the masked cells."""
         flat = values.reshape(*values.shape[: values.ndim - len(self.shape)], self.cells)
@@ -126,6 +139,13 @@ class Layout:
         return np.concatenate(
             [s + f.compress(np.arange(f.cells).reshape(f.shape)) for s, f in zip(starts, self.fields)]
         )
+
+    def only(self, field: Field) -> "Layout":
+        """The layout of one field."""
+        single = copy.copy(self)
+        single.shell, single.size = None, field.span.stop - field.span.start
+        single.fields = [dataclasses.replace(field, span=slice(0, single.size))]
+        return single
 
     def pack(self, state: State, what: str, count: int | None = None) -> Array:
         """The flat vector of a state, or with `count` the rows of that many members."""

@@ -35,6 +35,22 @@ class Data:
             ).T
         return white
 
+    def colour(self, white: Array) -> Array:
+        """The inverse of `whiten`."""
+        white = white.copy()
+        for span, factor in self.blocks:
+            white[..., span] = white[..., span] @ factor.T
+        return white * self.std
+
+    def correlation(self, rows: Array) -> Array:
+        """The error correlation among some observations."""
+        matrix = np.eye(rows.size)
+        for span, factor in self.blocks:
+            inside = (rows >= span.start) & (rows < span.stop)
+            part = factor[rows[inside] - span.start]
+            matrix[np.ix_(inside, inside)] = part @ part.T
+        return matrix
+
     def whiten_adjoint(self, white: Array) -> Array:
         """The transpose of `whiten`."""
         white = white.copy()

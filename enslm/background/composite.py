@@ -1,0 +1,196 @@
+"""Roots made from other roots."""
+
+import dataclasses
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from ..core.errors import InputError
+from ..core.runs import Array, stream
+from .kernels import Kernel
+from .roots import DENSE, DiagonalRoot, EnsembleRoot, MatrixRoot, Root, principal_root, root_of_covariance
+
+
+def _spans(sizes: list[int]) -> list[slice]:
+    ends = np.cumsum(sizes).tolist()
+    return [slice(end - size, end) for size, end in zip(sizes, ends)]
+
+
+class BlockRoot(Root):
+    """Independent fields, a root each."""
+
+    def __init__(self, parts: list[Root]) -> None:
+        self.parts = parts
+        self.cells, self.controls = _spans([p.size for p in parts]), _spans([p.rank for p in parts])
+        self.size, self.rank = self.cells[-1].stop, self.controls[-1].stop
+
+        kernels = [part.kernel for part in parts if part.kernel is not None]
+        if len(kernels) == len(parts) and len({(k.shape, k.points.shape[1]) for k in kernels}) == 1:
+            # One more axis, along which the fields lie too far apart to be correlated.
+            points = [np.insert(k.points, 0, 2 * k.support * i, axis=1) for i, k in enumerate(kernels)]
+            self.kernel = dataclasses.replace(kernels[0], points=np.concatenate(points))
+
+    def apply(self, z: Array) -> Array:
+        return np.concatenate([part.apply(z[..., span]) for part, span in zip(self.parts, self.controls)], axis=-1)
+
+    def adjoint(self, x: Array) -> Array:
+        return np.concatenate([part.adjoint(x[..., span]) for part, span in zip(self.parts, self.cells)], axis=-1)
+
+    @cached_property
+    def std(self) -> Array:
+        return np.concatenate([part.std for part in self.parts])
+
+    @cached_property
+    def weights(self) -> Array:
+        """A lone parameter counts for as much as a whole field."""
+        return np.concatenate([part.weights / math.sqrt(part.size) for part in self.parts])
+
+
+def block_root(parts: list[Root]) -> Root:
+    """The root of independent fields."""
+    return parts[0] if len(parts) == 1 else BlockRoot(parts)
+
+
+class SumRoot(Root):
+    """A weighted sum of covariances."""
+
+    principal = False
+
+    def __init__(self, parts: list[Root], shares: list[float]) -> None:
+        self.parts, self.scales = parts, np.sqrt(shares)
+        self.controls = _spans([part.rank for part in parts])
+        self.size, self.rank = parts[0].size, self.controls[-1].stop
+
+    def apply(self, z: Array) -> Array:
+        return np.sum([c * p.apply(z[..., span]) for c, p, span in zip(self.scales, self.parts, self.controls)], axis=0)
+
+    def adjoint(self, x: Array) -> Array:
+        return np.concatenate([c * part.adjoint(x) for c, part in zip(self.scales, self.parts)], axis=-1)
+
+    @cached_property
+    def std(self) -> Array:
+        return np.sqrt(sum((c * part.std) ** 2 for c, part in zip(self.scales, self.parts)))
+
+
+def sum_root(parts: list[Root], shares: list[float]) -> Root:
+    """The root of a weighted sum of covariances, with no more controls than cells where that is cheap."""
+    root = SumRoot(parts, shares)
+    if root.size > 500 or root.rank <= root.size:
+        return root
+    modes = root.adjoint(np.eye(root.size))
+    return root_of_covariance(modes @ modes.T)
+
+
+class ModulatedRoot(Root):
+    """An ensemble covariance times a correlation, element by element: each member times each correlation mode."""
+
+    principal = False
+
+    def __init__(self, ensemble: EnsembleRoot, correlation: Root) -> None:
+        self.members, self.correlation, self.std = ensemble.modes_at(slice(None)), correlation, ensemble.std
+        self.size, self.rank = ensemble.size, ensemble.rank * correlation.rank
+
+    def apply(self, z: Array) -> Array:
+        rows = z.reshape(-1, len(self.members), self.correlation.rank)
+        fields = [np.einsum("ij,ij->j", self.correlation.apply(row), self.members) for row in rows]
+        return np.reshape(fields, (*z.shape[:-1], self.size))
+
+    def adjoint(self, x: Array) -> Array:
+        rows = [self.correlation.adjoint(row * self.members) for row in x.reshape(-1, self.size)]
+        return np.reshape(rows, (*x.shape[:-1], self.rank))
+
+
+def localised_root(ensemble: EnsembleRoot, kernel: Kernel) -> Root:
+    """The root of a localised ensemble covariance: exact for a small state, else from the taper's leading modes."""
+    points = kernel.points
+    if ensemble.size <= DENSE:
+        modes = ensemble.modes_at(slice(None)) * ensemble.inverse_std
+        return principal_root(ensemble.std, kernel.between(points, points) * (modes.T @ modes))
+    # Pivoted Cholesky, until the taper's diagonal is within 1% or the modes fill a gigabyte.
+    modes, left = np.empty((min(2**27 // ensemble.size, 1000), ensemble.size)), np.ones(ensemble.size)
+    count = 0
+    while count < len(modes) and left.max() > 0.01:
+        pivot = int(left.argmax())
+        column = kernel.between(points[[pivot]], points)[0] - modes[:count, pivot] @ modes[:count]
+        modes[count] = column / math.sqrt(left[pivot])
+        left -= modes[count] ** 2
+        count += 1
+    if left.max() > 0.5:
+        raise InputError(
+            f"A half-width of {kernel.length:g} is too short for {ensemble.size:,} cells when the observations have "
+            "no positions. Label the observations with the state's coordinates, or widen the localization."
+        )
+    return ModulatedRoot(ensemble, MatrixRoot(modes[:count] / np.sqrt(1 - left)))
+
+
+class CosineRoot(Root):
+    """Independent cells in a cosine basis, so that each control moves them all and the smooth ones come first."""
+
+    def __init__(self, root: DiagonalRoot) -> None:
+        self.std, self.shape = root.std, root.shape
+        self.size = self.rank = root.size
+        self.axes = tuple(range(-len(self.shape), 0))
+        self.weights = np.ravel((1.0 + sum(np.ix_(*[np.arange(n) ** 2 for n in self.shape]))) ** -0.25)
+
+    def apply(self, z: Array) -> Array:
+        grid = z.reshape(*z.shape[:-1], *self.shape)
+        return self.std * scipy.fft.idctn(grid, axes=self.axes, norm="ortho").reshape(z.shape)
+
+    def adjoint(self, x: Array) -> Array:
+        grid = (self.std * x).reshape(*x.shape[:-1], *self.shape)
+        return scipy.fft.dctn(grid, axes=self.axes, norm="ortho").reshape(x.shape)
+
+
+class LeadingRoot(Root):
+    """The same covariance, with its leading modes as the first controls and the remainder after them."""
+
+    def __init__(self, root: Root, modes: Array, duals: Array, weights: Array) -> None:
+        self.root, self.modes, self.duals, self.std = root, modes, duals, root.std
+        self.size, self.rank = root.size, len(modes) + root.rank
+        rest = np.minimum(root.weights, weights[-1])
+        self.weights = np.concatenate([weights, rest * min(1.0, 0.5 * weights[-1] / rest.max())])
+
+    def apply(self, z: Array) -> Array:
+        rows, count = z.reshape(-1, self.rank), len(self.modes)
+        x = rows[:, :count] @ self.modes
+        if (used := rows[:, count:].any(axis=1)).any():
+            rest = self.root.apply(rows[used, count:])
+            x[used] += rest - (rest @ self.duals.T) @ self.modes
+        return x.reshape(*z.shape[:-1], self.size)
+
+    def adjoint(self, x: Array) -> Array:
+        leading = x @ self.modes.T
+        return np.concatenate([leading, self.root.adjoint(x - leading @ self.duals)], axis=-1)
+
+
+def leading(root: Root, count: int) -> Root:
+    """An equivalent root whose first `count` or so controls matter most, by a Nyström sketch where needed."""
+    if isinstance(root, BlockRoot):
+        return BlockRoot([leading(part, count) for part in root.parts])
+    if isinstance(root, DiagonalRoot):
+        return CosineRoot(root) if root.size > 16 else root
+    count = min(count, root.rank, root.size, 2**25 // root.size)
+    if root.principal or count < min(16, root.rank, root.size):
+        return root
+
+    def correlate(rows: Array) -> Array:
+        pieces = np.array_split(rows, min(len(rows), 1 + len(rows) * root.rank // 2**23))
+        return root.inverse_std * np.concatenate([root.apply(root.adjoint(p * root.inverse_std)) for p in pieces])
+
+    sketch = correlate(stream(0, "sketch").standard_normal((count, root.size)))
+    basis = scipy.linalg.qr(sketch.T, mode="economic", overwrite_a=True)[0].T
+    images = correlate(basis)
+    values, vectors = np.linalg.eigh(images @ basis.T)
+    keep = values > 1e-11 * values[-1]
+    whiten = (vectors[:, keep] / np.sqrt(values[keep])).T
+    modes = whiten @ images
+    values, vectors = np.linalg.eigh(modes @ modes.T)
+    turn = vectors.T[::-1]
+    turn = turn * np.where(turn @ (modes @ np.cos(np.arange(root.size))) < 0, -1, 1)[:, None]
+    modes, weights = turn @ modes * root.std, np.sqrt(np.maximum(values[::-1], 1e-16 * values[-1]))
+    if count == min(root.rank, root.size):
+        return MatrixRoot(modes, weights)
+    return LeadingRoot(root, modes, turn @ whiten @ basis * root.inverse_std, weights)
