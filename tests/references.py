@@ -84,3 +84,11 @@ class Counted:
     def __call__(self, *arguments):
         self.calls += 1
         return self.fn(*arguments)
+
+
+def gaspari_cohn(r):
+    """Equation (4.10) of Gaspari and Cohn (1999), as printed."""
+    r = np.maximum(r, 1e-300)
+    inner = -(r**5) / 4 + r**4 / 2 + 5 * r**3 / 8 - 5 * r**2 / 3 + 1
+    outer = r**5 / 12 - r**4 / 2 + 5 * r**3 / 8 + 5 * r**2 / 3 - 5 * r + 4 - 2 / (3 * r)
+    return np.where(r <= 1, inner, np.where(r <= 2, outer, 0))

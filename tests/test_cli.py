@@ -82,3 +82,12 @@ def test_help_and_import_load_nothing_heavy():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     )
     assert not loaded & {"numpy", "xarray", "scipy", "dask", "numba", "matplotlib"}
+
+
+def test_ostia_with_automatic_localisation(cli, ostia, rng):
+    errors = []
+    for truth in ostia[42::2]:
+        observe(truth, rng)
+        assert cli(COMMAND, "--overwrite")[0] == 0
+        errors.append(rms(enslm.open_result("out.nc").analysis - truth))
+    assert np.mean(errors) < 0.23

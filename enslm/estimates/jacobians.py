@@ -20,6 +20,8 @@ class Source(ABC):
 
     name: str
     advice = "If the model is noisy or rounds its output, pass noisy=True or a larger difference_step."
+    tolerance = 0.01
+    """The remaining step, in posterior sd, that counts as converged by default."""
     faithful = True
     """False where the linearisation keeps an error that more model runs would not remove."""
     unexplored = 0.0
@@ -129,7 +131,7 @@ class Differences(Source):
             images = task.data.whiten(outputs)
             images *= root.scale
         else:
-            images = yield from self.probe(point, root.apply(np.eye(root.rank)), j)
+            images = yield from self.probe(point, root.columns(np.arange(root.rank)), j)
         if failed := int((~succeeded(images)).sum()):
             raise self.too_many_failures(failed, root.rank)
         return Explicit(images, root.rank)

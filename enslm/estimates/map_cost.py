@@ -8,11 +8,16 @@ import numpy as np
 
 from ..core.loop import Estimator
 from ..core.models import Model
-from ..core.runs import Array, Runs
-from ..core.status import Status, Stop
+from ..core.runs import Array, Key, Runs
+from ..core.status import Halt, Status, Stop
 from .jacobians import Source
 from .linear import PriorModel
 from .task import Point
+
+
+def _half_square(values: Array) -> float:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return 0.5 * float(values @ values)
 
 
 class KnownTerm:
@@ -49,14 +54,17 @@ class MapEstimator(Estimator):
 
     mu0 = 1e-2
 
-    def __init__(self, source: Source, term: KnownTerm, tolerance: float, reuse: bool = True) -> None:
+    def __init__(
+        self, source: Source, term: KnownTerm, tolerance: float, first: Point | None = None, reuse: bool = True
+    ) -> None:
         self.source, self.term, self.tolerance = source, term, tolerance
         self.task = source.task
         self.reuse = reuse and source.samples > 0
+        if source.name == "adjoint":
+            self.step_solver = "cg"
         if self.task.linear:
             self.mu0 = self.mu_min = 1e-40
-        self.point: Point | None = None
-        self.first: Point | None = None
+        self.point = self.first = None if first is None else first._replace(control=source.origin())
         self.linear: Any = None
         self.fresh = False
         """Whether the linearisation was made at this iterate."""
@@ -95,18 +103,51 @@ class MapEstimator(Estimator):
         assert self.point is not None
         controls = [x + s for s in steps]
         here, *there = self.term.costs([x, *controls], self.linear, j)
-        f0 = here + 0.5 * float(self.point.misfit @ self.point.misfit)
+        f0 = here + _half_square(self.point.misfit)
         self.trials = []
         if self.rejected is not None:
             # While gamma is small beside the curvature, a larger mu gives the same step again.
             change = steps[-1] - self.rejected
             if self.linear.dot(change, change) < 0.09 * self.linear.dot(self.rejected, self.rejected):
                 return f0, [math.nan] * len(steps)
+        self.trials = yield from self._run(controls, (j, "trial"))
+        costs = [cost + _half_square(trial.misfit) for cost, trial in zip(there, self.trials)]
+        if self.reuse and len(steps) == 1 and not self.task.linear and not self.term.explains_rejection():
+            costs[0] = yield from self._correct(steps[0], f0, there[0], costs[0], j)
+        return f0, costs
+
+    def _run(self, controls: list[Array], key: Key) -> Runs[list[Point]]:
         latents = np.array([self.source.latent(z) for z in controls])
-        outputs = yield self.task.batch(latents, (j, "trial"))
+        outputs = yield self.task.batch(latents, key)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.trials = [self._point(*parts) for parts in zip(controls, latents, outputs)]
-            return f0, [cost + 0.5 * float(trial.misfit @ trial.misfit) for cost, trial in zip(there, self.trials)]
+            return [self._point(*parts) for parts in zip(controls, latents, outputs)]
+
+    def _correct(self, s: Array, f0: float, background: float, cost: float, j: int) -> Runs[float]:
+        """Bend a disappointing trial back to the misfit that the model promised, at one run a try.
+
+        Accurate observations make the cost a narrow, curved valley, whose side a straight step climbs.
+        """
+        assert self.point is not None
+        promised = self.point.misfit + self.linear.apply(s)
+        goal = f0 - 0.75 * (f0 - background - _half_square(promised))
+        for attempt in range(6):
+            trial = self.trials[0]
+            if not goal < cost < math.inf:
+                break
+            bend = self.linear.step(np.zeros_like(s), trial.misfit - promised, 1.0)
+            z = trial.control + bend
+            background = self.term.costs([z], self.linear, j)[0]
+            hoped = background + _half_square(trial.misfit + self.linear.apply(bend))
+            if self.linear.dot(bend, bend) > 2 * self.linear.dot(s, s) or hoped > min(f0, (cost + goal) / 2):
+                break
+            try:
+                (trial,) = yield from self._run([z], (j, f"correction-{attempt}"))
+            except Halt:  # the budget has ended, but the trial that it paid for still counts
+                break
+            if not background + _half_square(trial.misfit) < cost:
+                break
+            self.trials[0], cost = trial, background + _half_square(trial.misfit)
+        return cost
 
     def update(self, x: Array, steps: list[Array], chosen: int | None) -> Array:
         assert self.point is not None
@@ -118,7 +159,8 @@ class MapEstimator(Estimator):
                 by_chance = np.isnan(self.trials[-1].misfit[0]) and self.rejections < 2
                 self.rejected = None if by_chance else steps[-1]
             return x
-        s, before, self.point = steps[chosen], self.point, self.trials[chosen]
+        before, self.point = self.point, self.trials[chosen]
+        s = self.point.control - x
         self.rejected, self.rejections = None, 0
         if not self.task.linear:
             self.fresh, self.worthwhile = False, math.inf

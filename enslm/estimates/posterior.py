@@ -22,7 +22,9 @@ class Posterior(NamedTuple):
 
 def sample_spread(anomalies: Array) -> Array:
     """The standard deviation of centred members."""
-    return np.sqrt(np.einsum("ij,ij->j", anomalies, anomalies) / (len(anomalies) - 1))
+    variance = np.einsum("ij,ij->j", anomalies, anomalies)
+    variance /= len(anomalies) - 1
+    return np.sqrt(variance, out=variance)
 
 
 def posterior(prior: Prior, linear: Linearisation | None, size: int, rng: np.random.Generator) -> Posterior:

@@ -48,6 +48,8 @@ class WishartTerm(KnownTerm):
         self.scatter = self.size * np.eye(prior.root.rank)
         self.factor = inverse_root(self.scatter, self.size, self.draws.debias)
         self.drawn, self.mu = 0, math.inf
+        self.judge = -1, self.factor
+        """The iteration and the factor of the latest draw for the estimates."""
         self.error = self.step = math.inf
         """The sampling error and the undamped step, as RMS over cells in posterior standard deviations."""
         self.quiet: dict[int, bool] = {}
@@ -93,10 +95,11 @@ class WishartTerm(KnownTerm):
         return model
 
     def costs(self, controls: list[Array], linear: Explicit, j: int) -> list[float]:
-        factor = self.factor
-        if not self.draws.pool:
-            factor = inverse_root(self._scatter(j, "estimates"), self.size, self.draws.debias)
-        return [0.5 * float(np.sum((factor @ z) ** 2)) for z in controls]
+        if self.draws.pool:
+            self.judge = j, self.factor
+        elif self.judge[0] != j:
+            self.judge = j, inverse_root(self._scatter(j, "estimates"), self.size, self.draws.debias)
+        return [0.5 * float(np.sum((self.judge[1] @ z) ** 2)) for z in controls]
 
     def explains_rejection(self) -> bool:
         return self.quiet[self.drawn]

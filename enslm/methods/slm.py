@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 
-from ..core.errors import InputError, check_choice, check_number
+from ..core.errors import check_choice, check_number
 from ..core.loop import minimise
 from ..core.runs import Context, Runs
 from ..core.settings import LoopSettings
-from ..estimates.jacobians import Differences, Source, Supplied
+from ..core.status import Halt
+from ..estimates.local import Local
 from ..estimates.map_cost import KnownTerm, MapEstimator
 from ..estimates.posterior import posterior
+from ..estimates.routes import ROUTES, Localisation, choose_source, localise, member_outputs, start, wants_innovations
 from ..estimates.task import Solution, Task
 from ..estimates.wishart import WishartTerm
-
-ROUTES = ("differences", "jacobian", "adjoint")
 
 
 @dataclass(frozen=True)
@@ -36,36 +36,37 @@ class Settings(LoopSettings):
             check_choice("route", self.route, ROUTES)
 
 
-def choose_source(task: Task, settings: Settings, context: Context) -> Source:
-    """The cheapest way to linearise this problem."""
-    route = settings.route
-    known = task.derivatives is not None or task.matrix is not None
-    if route is None:
-        route = "jacobian" if known else "differences"
-    if route in ("jacobian", "adjoint"):
-        if not known:
-            raise InputError(f"route={route!r} needs derivatives: give Forward a jacobian, or jvp and vjp.")
-        return Supplied(task, context, explicit=route == "jacobian")
-    return Differences(task, context, settings.difference_step)
-
-
 def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
     """Minimise the MAP cost."""
-    source = choose_source(task, settings, context)
-    tolerance = 0.01 if settings.tolerance is None else settings.tolerance
-    draws = task.prior.draws
-    term = WishartTerm(task.prior, context, tolerance) if draws and draws.first is not None else KnownTerm()
-    estimator = MapEstimator(source, term, tolerance)
+    first = None
+    try:
+        if wants_innovations(task):
+            first = yield from start(task)
+        localisation = localise(task, (yield from member_outputs(task)))
+    except Halt:  # the budget is too small to choose a width, and the loop will say so
+        localisation = Localisation(None, "none, since the budget ended first")
+    source = choose_source(task, localisation.kernel, settings.route, settings.difference_step, context)
+    prior = source.task.prior
+    tolerance = source.tolerance if settings.tolerance is None else settings.tolerance
+    term = WishartTerm(prior, context, tolerance) if prior.draws and prior.draws.first is not None else KnownTerm()
+    estimator = MapEstimator(source, term, tolerance, first)
     _, stop = yield from minimise(estimator, source.origin(), settings, context)
 
     point, first, linear = estimator.point, estimator.first, estimator.linear
     assert point is not None and first is not None
     rng = context.rng("posterior")
-    if isinstance(term, WishartTerm) and linear is not None:
+    if linear is not None and isinstance(term, WishartTerm):
         members, spread, signal = term.posterior(linear, task.members, rng)
+    elif linear is not None and isinstance(source, Local):
+        members, spread, signal = source.posterior(linear, point, rng)
     else:
-        members, spread, signal = posterior(task.prior, linear, task.members, rng)
+        members, spread, signal = posterior(prior, linear, task.members, rng)
     members += point.latent
     cost = context.history[-1]["cost"] if context.history else 0.5 * float(point.misfit @ point.misfit)
-    notes = {"route": source.name, "degrees_of_freedom": signal}
+    notes = {
+        "route": source.name,
+        "covariance": task.prior.description,
+        **localisation.notes(),
+        "degrees_of_freedom": signal,
+    }
     return Solution(point.latent, members, spread, cost, first.prediction, point.prediction, stop, notes)

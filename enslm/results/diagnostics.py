@@ -26,13 +26,7 @@ def observation_table(layout: Layout, data: Data, background: Array, analysis: A
         for name, coordinate in field.template.coords.variables.items():
             plain = coordinate.dtype != object or not isinstance(coordinate.values.flat[0], tuple)
             if coordinate.ndim and plain and name not in columns:
-                values = (
-                    coordinate.to_base_variable()
-                    .set_dims(dict(field.template.sizes))
-                    .transpose(*field.template.dims)
-                    .values
-                )
-                table.coords[name] = (OBSERVATION, field.compress(values), coordinate.attrs)
+                table.coords[name] = (OBSERVATION, field.coordinate(name), coordinate.attrs)
         if "units" in field.template.attrs:
             for name in columns:
                 table[name].attrs["units"] = field.template.attrs["units"]
