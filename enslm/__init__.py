@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from .core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .api.custom import levenberg_marquardt as levenberg_marquardt
+    from .api.least_squares import least_squares as least_squares
     from .api.solve import solve as solve
     from .assimilation.window import Window as Window
     from .background.covariances import Hybrid as Hybrid
@@ -26,12 +28,14 @@ if TYPE_CHECKING:
     from .problem.observations import Observations as Observations
     from .problem.points import PointOperator as PointOperator
     from .problem.problem import Problem as Problem
+    from .results.fit import Fit as Fit
     from .results.opening import open_result as open_result
     from .results.result import Result as Result
 
 _HOMES = {
     "Ensemble": ".background.ensemble",
     "EnslmWarning": ".core.errors",
+    "Fit": ".results.fit",
     "Forward": ".problem.forward",
     "Gaussian": ".background.gaussian",
     "Hybrid": ".background.covariances",
@@ -47,6 +51,8 @@ _HOMES = {
     "SquaredExponential": ".background.covariances",
     "Status": ".core.status",
     "Window": ".assimilation.window",
+    "least_squares": ".api.least_squares",
+    "levenberg_marquardt": ".api.custom",
     "open_result": ".results.opening",
     "solve": ".api.solve",
 }

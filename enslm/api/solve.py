@@ -60,7 +60,7 @@ def solve(
         ModelError: the model fails at the background.
     """
     plan = Plan(problem, method, members, seed, max_evaluations, noisy, callback, options)
-    with driving(plan.function, plan.context, max_evaluations, workers, progress) as driver:
+    with driving(plan.function, plan.context, workers, progress) as driver:
         return plan.result(driver.run(plan.start()))
 
 
@@ -107,7 +107,7 @@ class Plan:
             f"Running {members:,} members of {self.states.size:,} unknowns and {self.observed.size:,} observations",
             "Use fewer members, or analyse a region at a time.",
         )
-        self.context = Context(int(seed))
+        self.context = Context(int(seed), budget=max_evaluations)
         if callback is not None:
             self.context.callback = lambda record: callback(record | {"state": self.states.unpack(record["state"])})
         self.function = problem.forward._flat(self.states, self.observed)

@@ -75,19 +75,23 @@ class MatrixModel(Model):
         return float(image @ image)
 
     @cached_property
-    def _svd(self) -> tuple[Array, Array, Array]:
-        """One factorisation serves every damping that is tried."""
+    def svd(self) -> tuple[Array, Array, Array]:
+        """Of a dense Jacobian. One factorisation serves every damping that is tried."""
         u, sigma, vt = thin_svd(self.jacobian)
         keep = sigma > sigma[0] * 1e-16
-        return (self.residual @ u)[keep], sigma[keep], vt[keep]
+        return u[:, keep], sigma[keep], vt[keep]
 
     def minimiser(self, gamma: float) -> Array:
+        return self.response(self.residual, gamma)
+
+    def response(self, residual: Array, gamma: float) -> Array:
+        """The damped step against any residual."""
         if not isinstance(self.jacobian, np.ndarray):
             limit = 10 * min(self.jacobian.shape) + 100
             damp = math.sqrt(gamma)
-            return -lsmr(self.jacobian, self.residual, damp, 1e-13, 1e-13, 1e15, limit)[0]
-        projection, sigma, vt = self._svd
-        return -(projection / (sigma + gamma / sigma)) @ vt
+            return -lsmr(self.jacobian, residual, damp, 1e-13, 1e-13, 1e15, limit)[0]
+        u, sigma, vt = self.svd
+        return -(residual @ u / (sigma + gamma / sigma)) @ vt
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -96,3 +100,9 @@ def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
         return scipy.linalg.svd(matrix, full_matrices=False, check_finite=False)
     except np.linalg.LinAlgError:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def half_square(values: Array) -> float:
+    """|values|^2 / 2, which may overflow to infinity."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return 0.5 * float(values @ values)

@@ -60,6 +60,7 @@ class Context:
 
     seed: int
     callback: Callable[[Record], object] | None = None
+    budget: int | None = None
     scope: Key = ()
     """Prefixed to every key, so that the cycles or stages of one run stay apart."""
     evaluations: float = 0

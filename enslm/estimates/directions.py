@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.runs import Array, Context, Runs, succeeded
 from ..core.status import Halt, Status
-from .jacobians import Source
+from .jacobians import Source, too_many_failures
 from .linear import Explicit
 from .task import Point, Task
 
@@ -75,7 +75,7 @@ class FreshDirections(Source):
         measured = yield from self.probe(point, offsets, j, attempts=2)
         alive = succeeded(measured)
         if 2 * alive.sum() < len(alive):
-            raise self.too_many_failures(int((~alive).sum()), len(alive))
+            raise too_many_failures(self.context, int((~alive).sum()), len(alive))
         split = len(chosen)
         signs, checks = signs[alive[split:]], measured[split:][alive[split:]]
         chosen, measured = chosen[alive[:split]], measured[:split][alive[:split]]

@@ -78,13 +78,14 @@ class Source(ABC):
                 return
         raise insensitive()
 
-    def too_many_failures(self, failed: int, count: int) -> Halt:
-        """The end of a run whose model fails too often to be linearised."""
-        return Halt(
-            Status.MODEL_FAILED,
-            f"{failed} of {count} model runs kept failing, so the result is the best state so far. "
-            f"The last error: {self.context.last_failure}",
-        )
+
+def too_many_failures(context: Context, failed: int, count: int) -> Halt:
+    """The end of a run whose model fails too often to be linearised."""
+    return Halt(
+        Status.MODEL_FAILED,
+        f"{failed} of {count} model runs kept failing, so the result is the best state so far. "
+        f"The last error: {context.last_failure}",
+    )
 
 
 def insensitive() -> Halt:
@@ -133,7 +134,7 @@ class Differences(Source):
         else:
             images = yield from self.probe(point, root.columns(np.arange(root.rank)), j)
         if failed := int((~succeeded(images)).sum()):
-            raise self.too_many_failures(failed, root.rank)
+            raise too_many_failures(self.context, failed, root.rank)
         return Explicit(images, root.rank)
 
 

@@ -7,17 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..core.loop import Estimator
-from ..core.models import Model
+from ..core.models import Model, half_square
 from ..core.runs import Array, Key, Runs
 from ..core.status import Halt, Status, Stop
-from .jacobians import Source
+from .jacobians import Source, too_many_failures
 from .linear import PriorModel
 from .task import Point
-
-
-def _half_square(values: Array) -> float:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return 0.5 * float(values @ values)
 
 
 class KnownTerm:
@@ -103,7 +98,7 @@ class MapEstimator(Estimator):
         assert self.point is not None
         controls = [x + s for s in steps]
         here, *there = self.term.costs([x, *controls], self.linear, j)
-        f0 = here + _half_square(self.point.misfit)
+        f0 = here + half_square(self.point.misfit)
         self.trials = []
         if self.rejected is not None:
             # While gamma is small beside the curvature, a larger mu gives the same step again.
@@ -111,7 +106,7 @@ class MapEstimator(Estimator):
             if self.linear.dot(change, change) < 0.09 * self.linear.dot(self.rejected, self.rejected):
                 return f0, [math.nan] * len(steps)
         self.trials = yield from self._run(controls, (j, "trial"))
-        costs = [cost + _half_square(trial.misfit) for cost, trial in zip(there, self.trials)]
+        costs = [cost + half_square(trial.misfit) for cost, trial in zip(there, self.trials)]
         if self.reuse and len(steps) == 1 and not self.task.linear and not self.term.explains_rejection():
             costs[0] = yield from self._correct(steps[0], f0, there[0], costs[0], j)
         return f0, costs
@@ -129,7 +124,7 @@ class MapEstimator(Estimator):
         """
         assert self.point is not None
         promised = self.point.misfit + self.linear.apply(s)
-        goal = f0 - 0.75 * (f0 - background - _half_square(promised))
+        goal = f0 - 0.75 * (f0 - background - half_square(promised))
         for attempt in range(6):
             trial = self.trials[0]
             if not goal < cost < math.inf:
@@ -137,16 +132,16 @@ class MapEstimator(Estimator):
             bend = self.linear.step(np.zeros_like(s), trial.misfit - promised, 1.0)
             z = trial.control + bend
             background = self.term.costs([z], self.linear, j)[0]
-            hoped = background + _half_square(trial.misfit + self.linear.apply(bend))
+            hoped = background + half_square(trial.misfit + self.linear.apply(bend))
             if self.linear.dot(bend, bend) > 2 * self.linear.dot(s, s) or hoped > min(f0, (cost + goal) / 2):
                 break
             try:
                 (trial,) = yield from self._run([z], (j, f"correction-{attempt}"))
             except Halt:  # the budget has ended, but the trial that it paid for still counts
                 break
-            if not background + _half_square(trial.misfit) < cost:
+            if not background + half_square(trial.misfit) < cost:
                 break
-            self.trials[0], cost = trial, background + _half_square(trial.misfit)
+            self.trials[0], cost = trial, background + half_square(trial.misfit)
         return cost
 
     def update(self, x: Array, steps: list[Array], chosen: int | None) -> Array:
@@ -183,7 +178,7 @@ class MapEstimator(Estimator):
         assert self.point is not None
         distance = math.hypot(model.distance, self.source.unexplored)
         if self.trials and np.isnan(self.trials[-1].misfit[0]):
-            halt = self.source.too_many_failures(self.rejections, self.rejections)
+            halt = too_many_failures(self.source.context, self.rejections, self.rejections)
             return halt.stop if self.rejections >= 12 else None
         directions = min(self.point.misfit.size, self.point.control.size)
         floor = 0.3 if self.source.faithful else 0.5 * math.sqrt(directions)

@@ -11,7 +11,7 @@ from ..core.errors import InputError, ModelError, check_integer
 from ..core.runs import Array, Batch, Context, Runs
 from ..core.status import Halt, Status
 from ..problem.forward import FlatFunction, Ticket
-from .attempts import Failure, Outcome, Serial
+from .attempts import Failure, Outcome, Serial, failed
 from .progress import Progress
 
 T = TypeVar("T")
@@ -20,8 +20,8 @@ T = TypeVar("T")
 class Driver:
     """Counts every run, retries failed ones where the batch asks, and blanks those that stay failed."""
 
-    def __init__(self, executor: Any, context: Context, budget: int | None, progress: Progress | None = None) -> None:
-        self.executor, self.context, self.budget, self.progress = executor, context, budget, progress
+    def __init__(self, executor: Any, context: Context, progress: Progress | None = None) -> None:
+        self.executor, self.context, self.progress = executor, context, progress
 
     def run(self, method: Runs[T]) -> T:
         """Drive a method to its end."""
@@ -44,20 +44,24 @@ class Driver:
         failures: dict[int, Failure] = {}
         for attempt in range(batch.retries + 1):
             needed = members.size * batch.price + batch.reserve
-            if self.budget is not None and context.evaluations + needed > self.budget + 1e-9:
+            if context.budget is not None and context.evaluations + needed > context.budget + 1e-9:
                 if batch.first and failures:
                     break
                 raise Halt(
                     Status.MAX_EVALUATIONS,
                     f"Stopped after {context.evaluations:.0f} model runs, since the next step needs {needed:.0f} "
-                    f"more and max_evaluations is {self.budget}. Raise it to go on.",
+                    f"more and max_evaluations is {context.budget}. Raise it to go on.",
                 )
             failures = {}
             for outcome in self._outcomes(batch, Ticket(context.seed, key, members, attempt, batch.task)):
-                if outcome.outputs is not None:
-                    if outputs is None:
-                        outputs = np.empty((count, outcome.outputs.shape[1]))
-                    outputs[outcome.members] = outcome.outputs
+                if outcome.outputs is not None and len(outcome.failures) < outcome.members.size:
+                    width = outcome.outputs.shape[1]
+                    outputs = np.empty((count, width)) if outputs is None else outputs
+                    if width == outputs.shape[1]:
+                        outputs[outcome.members] = outcome.outputs
+                    else:
+                        message = f"The model returned {width} values, and {outputs.shape[1]} before."
+                        outcome = failed(outcome.members, Failure(message, malformed=True))
                 failures |= outcome.failures
                 context.evaluations += outcome.members.size * batch.price
                 if self.progress is not None:
@@ -128,14 +132,12 @@ def connect(workers: Any) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def driving(
-    function: FlatFunction, context: Context, budget: int | None, workers: Any, progress: bool | None
-) -> Iterator[Driver]:
+def driving(function: FlatFunction, context: Context, workers: Any, progress: bool | None) -> Iterator[Driver]:
     """A driver, with its cluster and progress bar open for the whole run."""
-    with connect(workers) as client, contextlib.closing(Progress(progress, "model runs", budget)) as bar:
+    with connect(workers) as client, contextlib.closing(Progress(progress, "model runs", context.budget)) as bar:
         executor: Any = Serial(function)
         if client is not None:
             from .cluster import Cluster
 
             executor = Cluster(function, client)
-        yield Driver(executor, context, budget, bar if bar.enabled else None)
+        yield Driver(executor, context, bar if bar.enabled else None)

@@ -9,6 +9,7 @@ from ..core.settings import LoopSettings
 from ..core.status import Halt
 from ..estimates.local import Local
 from ..estimates.map_cost import KnownTerm, MapEstimator
+from ..estimates.noisy_map import solve_noisy
 from ..estimates.posterior import posterior
 from ..estimates.routes import ROUTES, Localisation, choose_source, localise, member_outputs, start, wants_innovations
 from ..estimates.task import Solution, Task
@@ -45,6 +46,12 @@ def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
         localisation = localise(task, (yield from member_outputs(task)))
     except Halt:  # the budget is too small to choose a width, and the loop will say so
         localisation = Localisation(None, "none, since the budget ended first")
+    notes = {"covariance": task.prior.description, **localisation.notes()}
+    if task.noisy:
+        tolerance = 0.05 if settings.tolerance is None else settings.tolerance
+        solution = yield from solve_noisy(task, localisation.kernel, settings, tolerance, context)
+        return solution._replace(notes=solution.notes | notes)
+
     source = choose_source(task, localisation.kernel, settings.route, settings.difference_step, context)
     prior = source.task.prior
     tolerance = source.tolerance if settings.tolerance is None else settings.tolerance
@@ -65,8 +72,7 @@ def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
     cost = context.history[-1]["cost"] if context.history else 0.5 * float(point.misfit @ point.misfit)
     notes = {
         "route": source.name,
-        "covariance": task.prior.description,
-        **localisation.notes(),
+        **notes,
         "degrees_of_freedom": signal,
     }
     return Solution(point.latent, members, spread, cost, first.prediction, point.prediction, stop, notes)

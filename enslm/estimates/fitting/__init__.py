@@ -1,0 +1,1 @@
+"""Estimators for plain least squares: exact, noisy and subsampled residuals."""
