@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..problem.forward import Forward
-from ..problem.layout import MEMBER, State
+from ..problem.layout import MEMBER, State, is_labelled, single
 from .dynamics import TIME, advance, bare, is_batched, like, model_times
 
 
@@ -44,7 +44,7 @@ class Window(Forward):
 
     def __call__(self, state: State) -> Any:
         """The prediction from one state."""
-        return _single(self._predict, state) if self.batched else self._predict(state)
+        return self._single(state)
 
     def _observe(self, state: State) -> Any:
         operator = self.operator
@@ -53,13 +53,13 @@ class Window(Forward):
         if operator.batched == self.batched:
             return operator.fn(state)
         if operator.batched:
-            return _single(operator.fn, state)
-        members = [state.isel({MEMBER: k}) for k in range(state.sizes[MEMBER])] if _labelled(state) else state
+            return single(operator.fn, state)
+        members = [state.isel({MEMBER: k}) for k in range(state.sizes[MEMBER])] if is_labelled(state) else state
         return _stack([operator.fn(member) for member in members], MEMBER, 0)
 
     def _along_time(self, parts: list[Any], axis: int) -> Any:
         stacked = _stack(parts, TIME, axis)
-        return stacked.assign_coords({TIME: self.times}) if _labelled(stacked) else stacked
+        return stacked.assign_coords({TIME: self.times}) if is_labelled(stacked) else stacked
 
     def _predict(self, state: State) -> Any:
         parts = []
@@ -71,7 +71,7 @@ class Window(Forward):
     def _trajectory(self, state: State) -> list[State]:
         states = [state]
         for leg in self._legs:
-            states.append(_single(lambda x, leg=leg: advance(self.model, x, *leg), states[-1]))  # type: ignore[misc]
+            states.append(single(lambda x, leg=leg: advance(self.model, x, *leg), states[-1]))  # type: ignore[misc]
         return states
 
     def _tangent(self, state: State, dstate: State) -> Any:
@@ -89,24 +89,14 @@ class Window(Forward):
         vjp = self.operator and self.operator.vjp
         dprediction = dprediction if vjp else bare(dprediction)
         for k in reversed(range(len(self._legs))):
-            part = dprediction.isel({TIME: k}, drop=True) if _labelled(dprediction) else dprediction[k]
+            part = dprediction.isel({TIME: k}, drop=True) if is_labelled(dprediction) else dprediction[k]
             delta = delta + (bare(vjp(like(state, path[k + 1]), part)) if vjp else part)
             delta = self.model.adjoint(path[k], delta, *self._legs[k])
         return delta
 
 
-def _labelled(value: Any) -> bool:
-    return isinstance(value, xr.DataArray | xr.Dataset)
-
-
 def _stack(parts: list[Any], dim: str, axis: int) -> Any:
-    if not _labelled(parts[0]):
+    if not is_labelled(parts[0]):
         return np.stack([np.asarray(part) for part in parts], axis)
     stacked = xr.concat([part.drop_vars(dim, errors="ignore").expand_dims(dim) for part in parts], dim)
     return stacked.transpose(MEMBER, ...) if MEMBER in stacked.dims else stacked
-
-
-def _single(batched: Callable[[State], Any], state: State) -> Any:
-    """Apply a function of members to one state."""
-    result = batched(state.expand_dims(MEMBER) if _labelled(state) else np.asanyarray(state)[None])
-    return result.isel({MEMBER: 0}) if _labelled(result) else result[0]

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..core.errors import InputError
 from ..core.runs import Array, Context
 from ..problem.layout import Layout, State
 from .geometry import Geometry
-from .roots import EnsembleRoot, Root
+from .roots import EnsembleRoot, Root, root_of_covariance
 from .transforms import Transform
 
 
@@ -45,6 +45,14 @@ class Prior:
         if self.draws is None:
             return f"ensemble of {self.root.rank}" if isinstance(self.root, EnsembleRoot) else "known"
         return "Wishart draws" if self.draws.first is not None else f"subspace of one draw of {self.draws.size}"
+
+    def settled(self, context: Context) -> "Prior":
+        """For methods that need one fixed covariance: a Sampler's comes from a single large draw."""
+        draws = self.draws
+        if draws is None or draws.first is None or draws.size is not None:
+            return self
+        rows = draws.anomalies(context.rng("large draw"), min(10**5, 10**7 // self.root.size))
+        return replace(self, root=root_of_covariance(rows.T @ rows / len(rows)))
 
     def latent(self, z: Array) -> Array:
         """The transformed state at a control."""

@@ -63,19 +63,24 @@ def whitened(task: Task, matrix: Any) -> Any:
     return scipy.sparse.csr_array(scipy.sparse.diags(1 / task.data.std) @ matrix)
 
 
-def find_sites(task: Task, kernel: Kernel) -> Sites:
-    """The cells that an interpolation reads, if that is affordable, and else the observations' positions."""
-    positions = task.positions
-    if task.matrix is not None:
-        cells = np.unique(task.matrix.indices)
-        matrix, points = task.matrix[:, cells], kernel.points[cells]
-        positions = matrix @ points
-        sites = Sites(kernel, points, positions, whitened(task, matrix), cells)
-        if sites.state.entries <= 10**9 or cells.size <= len(positions):
-            return sites
+def observation_sites(task: Task, kernel: Kernel, positions: Array | None = None) -> Sites:
+    """Sites at the observations' own positions."""
+    positions = task.positions if positions is None else positions
     assert positions is not None
     reads = whitened(task, scipy.sparse.identity(len(positions))) if task.data.blocks else None
-    return Sites(kernel, positions, positions, reads, None)
+    return task.sites or Sites(kernel, positions, positions, reads, None)
+
+
+def find_sites(task: Task, kernel: Kernel) -> Sites:
+    """The cells that an interpolation reads, if that is affordable, and else the observations' positions."""
+    if task.matrix is None:
+        return observation_sites(task, kernel)
+    cells = np.unique(task.matrix.indices)
+    matrix, points = task.matrix[:, cells], kernel.points[cells]
+    positions = matrix @ points
+    sites = Sites(kernel, points, positions, whitened(task, matrix), cells)
+    affordable = sites.state.entries <= 10**9 or cells.size <= len(positions)
+    return sites if affordable else observation_sites(task, kernel, positions)
 
 
 class Dual(Linearisation):
@@ -88,7 +93,8 @@ class Dual(Linearisation):
     def _observe(self, values: Array) -> Array:
         return values if self.sites.reads is None else self.sites.reads @ values
 
-    def _scatter(self, d: Array) -> Array:
+    def scatter(self, d: Array) -> Array:
+        """From whitened observations to the sites, along the first axis."""
         return d if self.sites.reads is None else self.sites.reads.T @ d
 
     def dot(self, a: Array, b: Array) -> float:
@@ -99,7 +105,7 @@ class Dual(Linearisation):
 
     def adjoint(self, d: Array) -> Array:
         control = np.zeros((2, *self.seen.shape))
-        control[0] = self.seen * self._scatter(d)
+        control[0] = self.seen * self.scatter(d)
         for rows, columns, block in self.sites.among:
             control[1][:, rows] = control[0][:, columns] @ block.T
         return control.ravel()
@@ -154,7 +160,7 @@ class Dual(Linearisation):
         factor[0] = diagonal
         weights = np.empty_like(half)
         weights[order] = dtbtrs(factor, half, uplo="L", trans="T")[0]
-        return self._scatter(weights)
+        return self.scatter(weights)
 
 
 class Local(Source):
@@ -201,7 +207,7 @@ class Local(Source):
             seen = (task.matrix[:, cells] @ seen.T).T
         return Dual(sites, seen if sites.reads is not None else seen / task.data.std)
 
-    def posterior(self, linear: Dual, point: Point, rng: np.random.Generator, exact: bool = True) -> Posterior:
+    def posterior(self, linear: Dual, point: Point, rng: np.random.Generator) -> Posterior:
         """Members by a square-root update. The spread is exact where that is affordable, and else the members'."""
         task, root, tiles = self.task, self.root, self.sites.state
         controls = task.prior.controls(task.members, rng)
@@ -214,11 +220,11 @@ class Local(Source):
         before, weights, width = sample_spread(anomalies), linear.shrink(images), task.data.values.size
 
         work = sum(len(cells) * len(near) ** 2 for cells, near in tiles.pairs)
-        exact = exact and work <= 1e11 and max(width, len(self.sites.points) / 2) <= 3000
+        exact = task.reports and work <= 1e11 and max(width, len(self.sites.points) / 2) <= 3000
         probes = np.eye(width) if exact else rng.choice([-1.0, 1.0], (width, 16)) / 4
         inverse = linear.solve(probes, 1.0)
         signal = width - float(np.sum(probes * inverse))
-        inverse = linear._scatter(linear._scatter(inverse).T) if exact else inverse
+        inverse = linear.scatter(linear.scatter(inverse).T) if exact else inverse
         variance = root.std**2
         for cells, columns, block in tiles:
             cross = self.modes_at(cells).T @ linear.seen[:, columns]

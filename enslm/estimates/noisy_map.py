@@ -7,8 +7,7 @@ import numpy as np
 
 from ..background.composite import leading, localised_root
 from ..background.kernels import Kernel
-from ..background.prior import Prior
-from ..background.roots import EnsembleRoot, root_of_covariance
+from ..background.roots import EnsembleRoot
 from ..core.loop import minimise
 from ..core.runs import Array, Context, Key, Runs
 from ..core.settings import LoopSettings
@@ -19,22 +18,13 @@ from .posterior import posterior
 from .task import Solution, Task
 
 
-def _settled(prior: Prior, taper: Kernel | None, context: Context) -> Prior:
-    """The prior with one fixed root. The model's noise outweighs the sampling error of one large draw."""
-    root, draws = prior.root, prior.draws
-    if taper is not None and isinstance(root, EnsembleRoot):
-        root = localised_root(root, taper)
-    elif draws is not None and draws.first is not None and draws.size is None:
-        anomalies = draws.anomalies(context.rng("large draw"), min(10**5, 10**7 // root.size))
-        root = root_of_covariance(anomalies.T @ anomalies / len(anomalies))
-    return dataclasses.replace(prior, root=root)
-
-
 def solve_noisy(
     task: Task, taper: Kernel | None, settings: LoopSettings, tolerance: float, context: Context
 ) -> Runs[Solution]:
     """Estimate the leading 2 * members controls at most, since each costs repeated runs."""
-    prior = _settled(task.prior, taper, context)
+    prior = task.prior.settled(context)
+    if taper is not None and isinstance(prior.root, EnsembleRoot):
+        prior = dataclasses.replace(prior, root=localised_root(prior.root, taper))
     index = np.arange(prior.root.rank)
     if index.size > 2 * task.members:
         prior = dataclasses.replace(prior, root=leading(prior.root, 2 * task.members))

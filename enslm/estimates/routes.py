@@ -7,6 +7,8 @@ import numpy as np
 
 from ..background.composite import leading, localised_root
 from ..background.kernels import Kernel
+from ..background.norms import BackgroundCost
+from ..background.prior import Prior
 from ..background.roots import DENSE, EnsembleRoot
 from ..core.errors import InputError
 from ..core.runs import Array, Context, Runs, succeeded
@@ -117,3 +119,10 @@ def start(task: Task) -> Runs[Point]:
     latent = task.prior.mean.copy()
     prediction = yield from task.first_run(latent)
     return Point(np.empty(0), latent, prediction, task.data.misfit(prediction))
+
+
+def background_cost(prior: Prior, taper: Kernel | None) -> BackgroundCost | None:
+    """The background term as a function of x - b. None for a localised covariance too large to invert."""
+    if taper is None or not isinstance(prior.root, EnsembleRoot):
+        return BackgroundCost(prior.root)
+    return BackgroundCost(localised_root(prior.root, taper)) if prior.root.size <= DENSE else None

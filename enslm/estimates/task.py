@@ -24,6 +24,10 @@ class Task:
     """The operator itself, where it is a sparse interpolation."""
     positions: Array | None = None
     """Where the observations lie, in the prior's geometry."""
+    reports: bool = True
+    """Whether the exact cost and spread are wanted, or only the members, as in cycling."""
+    sites: Any = None
+    """The observations' places in the taper, where they are known from an earlier analysis."""
     job: Any = None
     """Passed to the model with each batch."""
 

@@ -1,5 +1,6 @@
 """The forward operator, and its translation to flat vectors."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.runs import Array, Key, stream
-from .layout import Layout, State
+from .layout import Layout, State, single
 
 
 class Forward:
@@ -44,6 +45,10 @@ class Forward:
     def __call__(self, state: State) -> Any:
         """Apply `fn` to a state, or to members if it is batched."""
         return self.fn(state)
+
+    def _single(self, state: State, **keywords: Any) -> Any:
+        """The prediction from one state, whether or not `fn` is batched."""
+        return single(functools.partial(self.fn, **keywords), state) if self.batched else self.fn(state, **keywords)
 
     def _flat(self, states: Layout, predictions: Layout) -> "FlatFunction":
         """The operator on flat vectors. A subclass may offer a shorter way than through labelled states."""

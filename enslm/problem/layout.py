@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -91,7 +91,7 @@ class Field:
             full = np.full((*flat.shape[:-1], self.cells), fill)
             full[..., self.valid] = flat
             flat = full
-        return flat.reshape(*flat.shape[:-1], *self.shape)
+        return flat.reshape(flat.shape[:-1] + self.shape)
 
 
 class Layout:
@@ -257,3 +257,14 @@ def broadcast(values: Any, field: Field, what: str) -> Array:
             f"{what} has shape {array.shape}, which does not fit the values' shape {field.shape}. "
             "Give one number, or one for each value."
         ) from None
+
+
+def is_labelled(value: Any) -> bool:
+    """Whether a value is an xarray object."""
+    return isinstance(value, xr.DataArray | xr.Dataset)
+
+
+def single(batched: Callable[[State], Any], state: State) -> Any:
+    """Apply a function of members to one state."""
+    result = batched(state.expand_dims(MEMBER) if is_labelled(state) else np.asanyarray(state)[None])
+    return result.isel({MEMBER: 0}) if is_labelled(result) else result[0]

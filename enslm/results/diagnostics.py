@@ -51,5 +51,6 @@ def misfit_warning(statistics: dict[str, Any]) -> str | None:
         return None
     return (
         f"The stated errors cannot explain the data: chi-squared is {ratio:.3g} per observation, and should be near 1. "
-        "The errors may be too small, the ensemble too small or unlocalised, the units different, or the minimum local."
+        "The errors may be too small, the ensemble too small or unlocalised, the units different, "
+        "or the estimate short of the minimum."
     )

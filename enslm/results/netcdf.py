@@ -139,6 +139,8 @@ def read(path: PathLike) -> tuple[str, dict[str, Any], dict[str, xr.Dataset]]:
                 attrs, names = file.__dict__, list(file.groups)
             if "enslm_format" not in attrs:
                 raise InputError(f"{path} is not an enslm result. Open it with xarray.")
+            if attrs.get("enslm_kind") == "comparison":
+                raise InputError(f"{path} holds the scores of a comparison. Open it with xarray, and plot that.")
             if attrs["enslm_format"] > FORMAT:
                 raise InputError(f"{path} has format {attrs['enslm_format']}, from a newer enslm. Upgrade enslm.")
             groups = {name: _load(path, name) for name in ("", *names)}
