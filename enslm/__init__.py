@@ -24,10 +24,13 @@ if TYPE_CHECKING:
     from .core.errors import InputError as InputError
     from .core.errors import ModelError as ModelError
     from .core.status import Status as Status
+    from .experiments.compare import compare as compare
     from .problem.forward import Forward as Forward
     from .problem.observations import Observations as Observations
     from .problem.points import PointOperator as PointOperator
     from .problem.problem import Problem as Problem
+    from .report.page import write_report as write_report
+    from .report.plots import plot as plot
     from .results.fit import Fit as Fit
     from .results.opening import open_result as open_result
     from .results.result import Result as Result
@@ -51,10 +54,13 @@ _HOMES = {
     "SquaredExponential": ".background.covariances",
     "Status": ".core.status",
     "Window": ".assimilation.window",
+    "compare": ".experiments.compare",
     "least_squares": ".api.least_squares",
     "levenberg_marquardt": ".api.custom",
     "open_result": ".results.opening",
+    "plot": ".report.plots",
     "solve": ".api.solve",
+    "write_report": ".report.page",
 }
 __all__ = list(_HOMES)
 

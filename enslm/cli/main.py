@@ -9,9 +9,11 @@ import typer
 from ..core.version import __version__
 from .assimilate import assimilate
 from .demo import demo
+from .experiments import compare, run
+from .report import report
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, assimilate):
+for command in (demo, assimilate, run, compare, report):
     app.command()(command)
 
 

@@ -1,0 +1,92 @@
+"""`enslm run` and `enslm compare`: work described by an experiment file."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .outputs import Overwrite, claim, conclude
+
+Output = Annotated[Path | None, typer.Option("--output", "-o", help="The netCDF file, in place of the experiment's.")]
+Workers = Annotated[str | None, typer.Option(help="A number of local processes, or a dask scheduler's address.")]
+Budget = Annotated[int | None, typer.Option(help="The limit on model runs, in place of the experiment's.")]
+
+
+def open_experiment(path: Path) -> tuple[Any, Any]:
+    """The checked file, and its parts."""
+    from ..experiments.build import Setup
+    from ..experiments.schema import load
+
+    experiment = load(path)
+    return experiment, Setup(experiment, path.parent)
+
+
+def destination(*choices: Path | None) -> Path:
+    """The first path that is given, with its folder made."""
+    path = next(choice for choice in choices if choice is not None)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def _workers(flag: str | None, experiment: Any) -> Any:
+    return experiment.execution.workers if flag is None else int(flag) if flag.isdigit() else flag
+
+
+def run(
+    experiment: Path,
+    output: Output = None,
+    workers: Workers = None,
+    max_evaluations: Budget = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run an experiment file, and write its result."""
+    from ..experiments.running import run_experiment, score
+
+    spec, setup = open_experiment(experiment)
+    output = destination(output, spec.output.result, experiment.with_name(f"{experiment.stem}-result.nc"))
+    report = spec.output.report and destination(spec.output.report)
+    claim([output, report], [experiment, *setup.inputs], overwrite)
+    result, truth = run_experiment(setup, max_evaluations, workers=_workers(workers, spec))
+    deliver(result, output, report)
+    for line in score(result, truth):
+        print(line)
+    conclude(result, [output, report])
+
+
+def deliver(result: Any, output: Path, report: Path | None) -> None:
+    """Write and print a result."""
+    import enslm
+
+    result.to_netcdf(output)
+    if report is not None:
+        enslm.write_report(result, report)
+    print(result)
+
+
+def compare(
+    experiment: Path,
+    output: Output = None,
+    workers: Workers = None,
+    max_evaluations: Budget = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compare methods on an experiment. Writes the scores, and a PNG beside them."""
+    from matplotlib.figure import Figure
+
+    from ..experiments.running import compare_methods
+    from ..report.comparison import draw_comparison
+    from ..results.files import NETCDF_LOCK, atomic
+    from ..results.netcdf import FORMAT
+
+    spec, setup = open_experiment(experiment)
+    output = destination(output, spec.output.comparison, experiment.with_name(f"{experiment.stem}-comparison.nc"))
+    picture = output.with_suffix(".png")
+    claim([output, picture], [experiment, *setup.inputs], overwrite)
+    scores = compare_methods(setup, max_evaluations, _workers(workers, spec))
+    with atomic(output) as temporary, NETCDF_LOCK:
+        scores.assign_attrs(enslm_format=FORMAT, enslm_kind="comparison").to_netcdf(temporary, engine="netcdf4")
+    figure = Figure(layout="constrained")
+    draw_comparison(figure, scores)
+    with atomic(picture) as temporary:
+        figure.savefig(temporary, format="png", dpi=100)
+    print(f"Wrote {output}, {picture}")

@@ -1,0 +1,172 @@
+"""Turn a checked experiment file into a model, a background and observations."""
+
+import functools
+import importlib.util
+import inspect
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..assimilation.plugins import find_model
+from ..assimilation.window import Window
+from ..background.covariances import Matern
+from ..background.ensemble import Ensemble
+from ..background.gaussian import Gaussian
+from ..background.prior import Background
+from ..core.errors import InputError, ModelError, nearest
+from ..core.runs import Array, stream
+from ..io.backgrounds import read_members
+from ..io.tables import read_table
+from ..problem.forward import Forward, takes_rng
+from ..problem.layout import MEMBER, Layout, State
+from ..problem.observations import Observations
+from ..problem.problem import Problem
+from .schema import Experiment, ModelTable
+
+
+def _from_file(folder: Path, name: str) -> Any:
+    """The object `file.py:name`. Its module is left out of sys.modules, so that it travels to workers whole."""
+    file, _, attribute = name.rpartition(":")
+    path = folder / file.replace("\\", "/")
+    spec = importlib.util.spec_from_file_location(f"_enslm_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise InputError(f"The model file {path} does not exist, or is not a Python file.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if str(path.parent.resolve()) not in sys.path:
+        sys.path.append(str(path.parent.resolve()))
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise InputError(f"The model file {path} fails to load: {type(error).__name__}: {error}") from error
+    finally:
+        del sys.modules[spec.name]
+    if not hasattr(module, attribute):
+        names = [key for key, value in vars(module).items() if callable(value)]
+        raise InputError(f"{path} defines no {attribute!r}. {nearest(attribute, names)}")
+    return getattr(module, attribute)
+
+
+def build_model(table: ModelTable, folder: Path) -> Any:
+    """A plug-in or a class is called with the options. A function is given them on every run."""
+    if table.name is None:
+        raise InputError("[model] needs a name: a built-in model, an entry point, or 'file.py:function'.")
+    own = ":" in table.name
+    found = _from_file(folder, table.name) if own else find_model(table.name)
+    if table.options:
+        parameters = inspect.signature(found).parameters
+        for key in table.options:
+            if key not in parameters and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+                raise InputError(f"The model {table.name!r} has no option {key!r}. {nearest(key, parameters)}")
+    if own and not inspect.isclass(found):
+        return functools.partial(found, **table.options) if table.options else found
+    try:
+        return found(**table.options)
+    except TypeError as error:
+        raise InputError(f"The options of the model {table.name!r} do not fit it: {error}") from error
+
+
+class Setup:
+    """An experiment's parts. A twin experiment makes a new truth and new observations for each seed."""
+
+    def __init__(self, experiment: Experiment, folder: Path) -> None:
+        self.experiment = experiment
+        if (experiment.observations is None) == (experiment.twin is None):
+            raise InputError("An experiment needs exactly one of the tables [observations] and [twin].")
+        if experiment.model is None:
+            raise InputError("An experiment needs a [model].")
+        self.model = build_model(experiment.model, folder)
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that are read."""
+        tables = (self.experiment.background, self.experiment.observations)
+        return [table.file for table in tables if table is not None and table.file is not None]
+
+    def times(self) -> Array:
+        """The observation times of [window]."""
+        table = self.experiment.window
+        if table is not None and table.times is not None:
+            return np.array(table.times)
+        if table is None or table.every is None or table.count is None:
+            raise InputError("[window] needs the observation times: `times`, or `every` and `count`.")
+        return table.start + table.every * np.arange(1, table.count + 1)
+
+    def forward(self) -> Forward:
+        """The operator from a state to predicted observations."""
+        table, window = self.experiment.model, self.experiment.window
+        assert table is not None
+        if window is not None:
+            return Window(self.model, self.times(), start=window.start, adjoint=window.adjoint)
+        if not callable(self.model):
+            raise InputError(f"The model {table.name!r} steps in time, so it needs a [window] with observation times.")
+        return self.model if isinstance(self.model, Forward) else Forward(self.model, table.batched, table.linear)
+
+    def _mean(self) -> State:
+        table, template = self.experiment.background, getattr(self.model, "template", None)
+        if table.file is not None:
+            return read_members(table.file, str(table.variable))
+        if isinstance(table.mean, dict):
+            return xr.Dataset(table.mean)
+        if template is not None:
+            layout = Layout(template, "The model's state")
+            return layout.unpack(layout.spread(0.0 if table.mean is None else table.mean, "The background mean"))
+        if table.mean is None:
+            raise InputError("[background] needs a `file` or a `mean`.")
+        return np.atleast_1d(np.array(table.mean))
+
+    def gaussian(self, mean: State) -> Gaussian:
+        """The background's covariance about a mean."""
+        table = self.experiment.background
+        if table.std is None:
+            raise InputError("[background] needs a `std`, or a `file` with members along `member_dim`.")
+        if table.length is None:
+            return Gaussian(mean, std=table.std, transform=table.transform)
+        return Gaussian(mean, Matern(table.std, table.length, table.smoothness), transform=table.transform)
+
+    def background(self, seed: int) -> tuple[Background, State | None]:
+        """The background and, in a twin experiment, the truth."""
+        table, twin, rng = self.experiment.background, self.experiment.twin, stream(seed, "twin")
+        if table.file is not None and table.std is None:
+            members, dim = self._mean(), table.member_dim or MEMBER
+            if twin is not None:
+                raise InputError("A [twin] draws its truth from the background, so [background] needs a `std`.")
+            return Ensemble(
+                members, dim, table.localization, inflation=table.inflation, transform=table.transform
+            ), None
+        if twin is not None and table.file is None and table.mean is None and hasattr(self.model, "initial_state"):
+            truth = self.model.initial_state(rng)
+            gaussian = self.gaussian(self.gaussian(truth).draw(rng))
+        else:
+            gaussian = self.gaussian(self._mean())
+            truth = None if twin is None else gaussian.draw(rng)
+        return gaussian.sampler() if table.sampler else gaussian, truth
+
+    def observations(self, seed: int, truth: State | None) -> Observations:
+        """Read from the file, or simulated from the truth."""
+        table, twin = self.experiment.observations, self.experiment.twin
+        if twin is not None:
+            forward, rng = self.forward(), stream(seed, "twin noise")
+            try:
+                exact = forward._single(truth, **({"rng": rng} if takes_rng(forward.fn) else {}))
+            except Exception as error:
+                raise ModelError(f"The model failed on the twin's truth. {type(error).__name__}: {error}") from error
+            layout = Layout(exact, "The model's output")
+            values = layout.pack(exact, "The model's output") + twin.std * rng.standard_normal(layout.size)
+            values[np.arange(values.size) % twin.stride != 0] = np.nan
+            return Observations(layout.unpack(values), std=twin.std)
+        assert table is not None
+        if table.file is None:
+            if table.values is None or table.std is None:
+                raise InputError("[observations] needs a `file`, or `values` and `std`.")
+            return Observations(np.array(table.values), std=table.std)
+        rows = read_table(table.file)
+        return Observations(rows["value"].to_numpy(), std=rows["std"].to_numpy() if table.std is None else table.std)
+
+    def problem(self, seed: int) -> tuple[Problem, State | None]:
+        """The inverse problem, and its truth where that is known."""
+        forward = self.forward()
+        background, truth = self.background(seed)
+        return Problem(forward, background, self.observations(seed, truth)), truth

@@ -1,0 +1,63 @@
+"""Run what an experiment file describes."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..api.solve import solve
+from ..core.errors import InputError, nearest
+from ..core.settings import parse_settings
+from ..methods import METHODS
+from ..problem.layout import Layout, State
+from .build import Setup
+from .compare import DEFAULT, compare
+from .schema import MethodTable
+
+
+def method_keywords(setup: Setup, max_evaluations: int | None) -> dict[str, Any]:
+    """[method] and the seed, as keywords of `solve`."""
+    table = setup.experiment.method
+    options = dict(table.model_extra or {})
+    if table.name in METHODS:
+        known = [*MethodTable.model_fields, *METHODS[table.name].Settings.__dataclass_fields__]
+        for key in options.keys() - known:
+            raise InputError(f"Unknown key {key!r} in [method]. {nearest(key, known)}")
+        parse_settings(METHODS[table.name].Settings, options, "[method]")
+    common = {"method": table.name, "members": table.members, "seed": setup.experiment.seed, "noisy": table.noisy}
+    return options | common | {"max_evaluations": max_evaluations or table.max_evaluations}
+
+
+def run_experiment(setup: Setup, max_evaluations: int | None, **execution: Any) -> tuple[Any, State | None]:
+    """The result, and the truth of a twin experiment."""
+    keywords = method_keywords(setup, max_evaluations)
+    problem, truth = setup.problem(setup.experiment.seed)
+    return solve(problem, **keywords, **execution), truth
+
+
+def score(result: Any, truth: State | None) -> list[str]:
+    """Lines on the errors of a twin experiment."""
+    if truth is None:
+        return []
+    layout = Layout(truth, "The truth")
+    before, after = (
+        layout.pack(state, "The result") - layout.pack(truth, "The truth")
+        for state in (result.background, result.analysis)
+    )
+    return [
+        f"RMS error of {field.name or 'the state'} against the simulated truth: "
+        f"{np.sqrt(np.mean(before[field.span] ** 2)):.4g} before, {np.sqrt(np.mean(after[field.span] ** 2)):.4g} after"
+        for field in layout.fields
+    ]
+
+
+def compare_methods(setup: Setup, max_evaluations: int | None, workers: Any) -> xr.Dataset:
+    """The comparison of [compare]. The options of [method] go to that method."""
+    table = setup.experiment.compare
+    own = method_keywords(setup, max_evaluations or table.max_evaluations)
+    name, members, seed, budget = (own.pop(key) for key in ("method", "members", "seed", "max_evaluations"))
+    methods = table.methods if isinstance(table.methods, dict) else {label: {} for label in table.methods or DEFAULT}
+    methods = {label: (own if label == name else {}) | options for label, options in methods.items()}
+    seeds = table.seeds if isinstance(table.seeds, list) else range(seed, seed + table.seeds)
+    problem: Any = setup.problem if setup.experiment.twin else setup.problem(seed)[0]
+    return compare(problem, methods, seeds=seeds, max_evaluations=budget or 500, members=members, workers=workers)

@@ -1,0 +1,146 @@
+"""Experiment files: TOML, format 1. Each class is a table, and each field a key."""
+
+import tomllib
+import typing
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+
+from ..core.errors import InputError, nearest
+from ..io.text import read_text
+
+FORMAT = 1
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    return (info.context or {})["folder"] / Path(str(path).replace("\\", "/")).expanduser()
+
+
+File = Annotated[Path, AfterValidator(_beside_the_file)]
+Count = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Values = float | list[float] | dict[str, float]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class ModelTable(Table):
+    name: str | None = None
+    options: dict[str, Any] = {}
+    batched: bool = False
+    linear: bool = False
+
+
+class BackgroundTable(Table):
+    file: File | None = None
+    variable: str | list[str] | None = None
+    member_dim: str | None = None
+    mean: Values | None = None
+    std: Values | None = None
+    length: Positive | None = None
+    smoothness: Annotated[float, Field(gt=0)] = 1.5
+    transform: str | list[float] | dict[str, str | list[float]] | None = None
+    sampler: bool = False
+    localization: Literal["auto", "none"] | Positive = "auto"
+    inflation: Positive = 1.0
+
+
+class ObservationsTable(Table):
+    file: File | None = None
+    variable: str | None = None
+    values: list[Any] | None = None
+    std: Positive | list[Any] | None = None
+
+
+class TwinTable(Table):
+    std: Positive
+    stride: Count = 1
+
+
+class WindowTable(Table):
+    times: list[float] | None = None
+    every: Positive | None = None
+    count: Count | None = None
+    start: float = 0.0
+    adjoint: bool = False
+
+
+class MethodTable(Table):
+    """Other keys are the method's own options, which the method checks."""
+
+    model_config = ConfigDict(extra="allow", frozen=True)
+    name: str = "slm"
+    members: Count | None = None
+    max_evaluations: Count | None = None
+    noisy: bool = False
+
+
+class CompareTable(Table):
+    methods: list[str] | dict[str, dict[str, Any]] | None = None
+    seeds: Count | list[int] = 10
+    max_evaluations: Count | None = None
+
+
+class ExecutionTable(Table):
+    workers: Count | str | None = None
+
+
+class OutputTable(Table):
+    result: File | None = None
+    report: File | None = None
+    comparison: File | None = None
+
+
+class Experiment(Table):
+    format: int = FORMAT
+    seed: Annotated[int, Field(ge=0)] = 0
+    model: ModelTable | None = None
+    background: BackgroundTable
+    observations: ObservationsTable | None = None
+    twin: TwinTable | None = None
+    window: WindowTable | None = None
+    method: MethodTable = MethodTable()
+    compare: CompareTable = CompareTable()
+    execution: ExecutionTable = ExecutionTable()
+    output: OutputTable = OutputTable()
+
+
+def load(path: Path) -> Experiment:
+    """Read and check an experiment file."""
+    text = read_text(path)
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = ""
+        if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):
+            hint = " Use straight quotes."
+        elif "\\" in text:
+            hint = " Write paths with forward slashes, or in single quotes."
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    if isinstance(document.get("format"), int) and document["format"] != FORMAT:
+        raise InputError(
+            f"{path} has format {document['format']}, and this enslm reads format {FORMAT}. Upgrade enslm."
+        )
+    try:
+        return Experiment.model_validate(document, context={"folder": path.parent})
+    except pydantic.ValidationError as error:
+        first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+        raise InputError(f"{path}: {_explain(first)}") from None
+
+
+def _explain(error: Any) -> str:
+    table: Any = Experiment
+    names = [str(part) for part in error["loc"][:2]]
+    if len(names) == 2:
+        annotation = Experiment.model_fields[names[0]].annotation
+        table = (typing.get_args(annotation) or (annotation,))[0]
+    where = f"{names[-1]!r}" + (f" in [{names[0]}]" if len(names) == 2 else "")
+    if error["type"] == "extra_forbidden":
+        return f"unknown key {where}. {nearest(names[-1], table.model_fields)}"
+    if error["type"] == "missing":
+        return f"{where} is missing."
+    return f"{where} cannot be {error['input']!r}. {error['msg']}."
