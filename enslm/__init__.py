@@ -12,6 +12,12 @@ if TYPE_CHECKING:
     from .api.custom import levenberg_marquardt as levenberg_marquardt
     from .api.least_squares import least_squares as least_squares
     from .api.solve import solve as solve
+    from .assimilation.checks import check_adjoint as check_adjoint
+    from .assimilation.cycle import cycle as cycle
+    from .assimilation.forecast import forecast as forecast
+    from .assimilation.smooth import smooth as smooth
+    from .assimilation.twin import Twin as Twin
+    from .assimilation.twin import twin as twin
     from .assimilation.window import Window as Window
     from .background.covariances import Hybrid as Hybrid
     from .background.covariances import LowRank as LowRank
@@ -34,6 +40,7 @@ if TYPE_CHECKING:
     from .results.fit import Fit as Fit
     from .results.opening import open_result as open_result
     from .results.result import Result as Result
+    from .results.run import Run as Run
 
 _HOMES = {
     "Ensemble": ".background.ensemble",
@@ -50,16 +57,23 @@ _HOMES = {
     "PointOperator": ".problem.points",
     "Problem": ".problem.problem",
     "Result": ".results.result",
+    "Run": ".results.run",
     "Sampler": ".background.sampler",
     "SquaredExponential": ".background.covariances",
     "Status": ".core.status",
+    "Twin": ".assimilation.twin",
     "Window": ".assimilation.window",
+    "check_adjoint": ".assimilation.checks",
     "compare": ".experiments.compare",
+    "cycle": ".assimilation.cycle",
+    "forecast": ".assimilation.forecast",
     "least_squares": ".api.least_squares",
     "levenberg_marquardt": ".api.custom",
     "open_result": ".results.opening",
     "plot": ".report.plots",
+    "smooth": ".assimilation.smooth",
     "solve": ".api.solve",
+    "twin": ".assimilation.twin",
     "write_report": ".report.page",
 }
 __all__ = list(_HOMES)

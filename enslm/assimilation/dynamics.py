@@ -15,7 +15,7 @@ import xarray as xr
 from ..core.errors import InputError
 from ..core.runs import Array
 from ..problem.coordinates import is_date
-from ..problem.layout import State
+from ..problem.layout import MEMBER, Layout, State
 from ..problem.points import seconds
 
 TIME = "time"
@@ -82,3 +82,12 @@ def model_times(times: Any, start: Any, time_unit: str) -> tuple[float, Array]:
             f"The first time, {times[0]}, is before the background's. Set start=, or drop the early times."
         )
     return begin, numbers
+
+
+def series(layout: Layout, rows: Array, times: Array) -> State:
+    """Flat states along time, or members of them, as an xarray object. Parameters after a state are left out."""
+    lead = (MEMBER, TIME)[3 - rows.ndim :]
+    state = layout.unpack(rows[..., : layout.size], lead=lead)
+    if not layout.labelled:
+        state = xr.DataArray(np.ma.filled(state, np.nan), dims=(*lead, *layout.fields[0].labels.dims))
+    return state.assign_coords({TIME: times})

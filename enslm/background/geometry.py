@@ -82,6 +82,35 @@ class Geometry:
             else [name for name, period in self.axes.items() for _ in range(2 if period else 1)]
         )
 
+    def _lines(self) -> list[tuple[int, float | None]]:
+        """The first column of each axis, and its radius if it is a circle. On the sphere, that is the equator."""
+        if self.sphere:
+            return [(0, coordinates.EARTH_RADIUS)]
+        return [(self.columns.index(name), period and period / (2 * np.pi)) for name, period in self.axes.items()]
+
+    def offsets(self, points: Array, origin: Array) -> Array:
+        """How far the points lie from an origin along each axis."""
+        columns = []
+        for k, radius in self._lines():
+            if radius:
+                columns.append(
+                    radius * np.angle((points[:, k] + 1j * points[:, k + 1]) * (origin[k] - 1j * origin[k + 1]))
+                )
+            else:
+                columns.append(points[:, k] - origin[k])
+        return np.stack(columns, axis=1)
+
+    def moved(self, points: Array, offsets: Array) -> Array:
+        """The points, each moved along the axes by its row of `offsets`."""
+        points = points.copy()
+        for (k, radius), offset in zip(self._lines(), offsets.T):
+            if radius:
+                turned = (points[:, k] + 1j * points[:, k + 1]) * np.exp(1j * offset / radius)
+                points[:, k], points[:, k + 1] = turned.real, turned.imag
+            else:
+                points[:, k] += offset
+        return points
+
     def _embed(self, columns: list[Array]) -> Array:
         if self.sphere:
             return coordinates.on_sphere(*columns)

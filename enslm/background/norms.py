@@ -24,15 +24,19 @@ class BackgroundCost:
             vectors = vectors[:, keep] / lengths[:, None]
             self.whiten = vectors / values[keep] @ vectors.T
 
-    def __call__(self, offset: Array) -> float:
+    def controls(self, offsets: Array) -> Array:
+        """The shortest control of each row."""
         root, weight = self.root, self.weight
         if isinstance(root, BlockRoot):
-            return sum(part(offset[span]) for part, span in zip(self.parts, root.cells))
+            return np.hstack([part.controls(offsets[:, span]) for part, span in zip(self.parts, root.cells)])
         if self.whiten is not None:
-            z = self.whiten @ root.adjoint(offset * weight**2)
-        elif isinstance(root, DiagonalRoot):
-            z = offset * weight
-        else:  # the length grows towards its limit, so stopping early can only understate it
-            products = (lambda z: weight * root.apply(z)), (lambda x: root.adjoint(weight * x))
-            z = lsmr(LinearOperator((root.size, root.rank), *products, dtype=float), offset * weight, maxiter=300)[0]
-        return 0.5 * float(z @ z)
+            return root.adjoint(offsets * weight**2) @ self.whiten
+        if isinstance(root, DiagonalRoot):
+            return offsets * weight
+        products = (lambda z: weight * root.apply(z)), (lambda x: root.adjoint(weight * x))
+        operator = LinearOperator((root.size, root.rank), *products, dtype=float)
+        # The length grows towards its limit, so stopping early can only understate it.
+        return np.array([lsmr(operator, offset * weight, maxiter=300)[0] for offset in offsets])
+
+    def __call__(self, offset: Array) -> float:
+        return 0.5 * float(np.sum(self.controls(offset[None]) ** 2))

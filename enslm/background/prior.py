@@ -11,6 +11,8 @@ from ..core.errors import InputError
 from ..core.runs import Array, Context
 from ..problem.layout import Layout, State
 from .geometry import Geometry
+from .kernels import Kernel
+from .norms import BackgroundCost
 from .roots import EnsembleRoot, Root, root_of_covariance
 from .transforms import Transform
 
@@ -38,6 +40,10 @@ class Prior:
     """Set where the root is only a first estimate of the covariance's."""
     localization: float | str | None = None
     geometry: Geometry | None = None
+    taper: Kernel | None = None
+    """Set where the localisation has been settled already."""
+    anomalies: Array | None = None
+    """Members, less the mean, to update in place of random ones."""
 
     @property
     def description(self) -> str:
@@ -65,6 +71,8 @@ class Prior:
     def controls(self, size: int, rng: np.random.Generator) -> Array:
         """The controls of `size` members, centred. A fixed ensemble of that size gives its own members."""
         rank = self.root.rank
+        if self.anomalies is not None:
+            return BackgroundCost(self.root).controls(self.anomalies)
         if isinstance(self.root, EnsembleRoot) and size == rank:
             return math.sqrt(size - 1) * (np.eye(size) - 1 / size)
         z = rng.standard_normal((size, rank))

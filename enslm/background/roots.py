@@ -128,14 +128,19 @@ class EnsembleRoot(Root):
         z = self.scale * (x @ self._rows.T)
         return z if self._centred else z - z.mean(axis=-1, keepdims=True)
 
+    def columns(self, index: Array) -> Array:
+        return self.scale * (self._rows[index] if self._centred else self.members[index] - self.mean)
+
     def modes_at(self, cells: Array | slice) -> Array:
         """The scaled anomalies at some cells."""
         return self.scale * (self.members[:, cells] - self.mean[cells])
 
     @cached_property
     def std(self) -> Array:
-        pieces = (self.modes_at(slice(start, start + 4096)) for start in range(0, self.size, 4096))
-        std = np.sqrt(np.concatenate([np.einsum("ij,ij->j", piece, piece) for piece in pieces]))
+        std = np.empty(self.size)
+        for start in range(0, self.size, 4096):
+            piece = self.modes_at(slice(start, start + 4096))
+            std[start : start + 4096] = np.sqrt(np.einsum("ij,ij->j", piece, piece))
         return np.where(std > 1e-14 * np.abs(self.mean), std, 0.0)
 
 

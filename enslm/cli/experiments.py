@@ -46,18 +46,17 @@ def run(
     output = destination(output, spec.output.result, experiment.with_name(f"{experiment.stem}-result.nc"))
     report = spec.output.report and destination(spec.output.report)
     claim([output, report], [experiment, *setup.inputs], overwrite)
-    result, truth = run_experiment(setup, max_evaluations, workers=_workers(workers, spec))
-    deliver(result, output, report)
+    result, truth = run_experiment(setup, max_evaluations, output, workers=_workers(workers, spec))
+    deliver(result, report)
     for line in score(result, truth):
         print(line)
     conclude(result, [output, report])
 
 
-def deliver(result: Any, output: Path, report: Path | None) -> None:
-    """Write and print a result."""
+def deliver(result: Any, report: Path | None) -> None:
+    """Print a result, and write its page if one is wanted."""
     import enslm
 
-    result.to_netcdf(output)
     if report is not None:
         enslm.write_report(result, report)
     print(result)

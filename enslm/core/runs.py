@@ -4,6 +4,7 @@ A method is a generator. It yields a `Batch` of states and is sent their outputs
 with NaN in the rows of failed runs. It never calls the model, so one driver serves every method.
 """
 
+import functools
 import zlib
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
@@ -72,6 +73,10 @@ class Context:
         """The random stream for `key` within the current scope."""
         return stream(self.seed, *self.scope, *key)
 
+    def lazy_rng(self, *key: int | str) -> Any:
+        """`rng`, made only if it is used. Seeding costs as much as a small cycle's linear algebra."""
+        return _Lazy(functools.partial(stream, self.seed, *self.scope, *key))
+
     def report(self, record: Record, state: Callable[[], Array]) -> bool:
         """Add an iteration to the history. True if the callback asks to stop."""
         record["evaluations"] = self.evaluations
@@ -82,3 +87,13 @@ class Context:
             return bool(self.callback({**record, "iteration": len(self.history) - 1, "state": state()}))
         except StopIteration:
             return True
+
+
+class _Lazy:
+    def __init__(self, make: Callable[[], np.random.Generator]) -> None:
+        self._make = make
+        self._made: np.random.Generator | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        self._made = self._made or self._make()
+        return getattr(self._made, name)

@@ -9,7 +9,8 @@ import numpy as np
 from ..background.roots import EnsembleRoot
 from ..core.runs import Array, Context, Runs, succeeded
 from ..core.status import Halt, Status
-from .linear import Explicit, Linearisation
+from .linear import Explicit, Linearisation, MatrixFree
+from .posterior import Posterior, posterior
 from .task import Point, Task
 
 EPS = float(np.finfo(float).eps)
@@ -42,6 +43,10 @@ class Source(ABC):
     def latent(self, z: Array) -> Array:
         """The transformed state at a control."""
         return self.task.prior.latent(z)
+
+    def posterior(self, linear: Any, point: Point, rng: np.random.Generator, precision: float = 1.0) -> Posterior:
+        """The posterior at the analysis, for a background term with this curvature."""
+        return posterior(self.task.prior, linear, self.task.members, rng, precision)
 
     def probe(self, point: Point, offsets: Array, j: int, attempts: int = 5) -> Runs[Array]:
         """The whitened change in the prediction along each offset, with NaN rows where runs kept failing."""
@@ -136,27 +141,6 @@ class Differences(Source):
         if failed := int((~succeeded(images)).sum()):
             raise too_many_failures(self.context, failed, root.rank)
         return Explicit(images, root.rank)
-
-
-class MatrixFree(Linearisation):
-    """A as a chain of products, from the Jacobian of the forward operator."""
-
-    def __init__(self, task: Task, jacobian: Any, slope: Array) -> None:
-        self.root, self.data, self.jacobian, self.slope = task.prior.root, task.data, jacobian, slope
-
-    def apply(self, s: Array) -> Array:
-        return self.data.whiten((self.jacobian @ (self.slope * self.root.apply(s)).T).T)
-
-    def adjoint(self, d: Array) -> Array:
-        return self.root.adjoint(self.slope * (self.jacobian.T @ self.data.whiten_adjoint(d).T).T)
-
-    def explicit(self) -> Explicit:
-        """The whole matrix, by whichever product needs fewer calls."""
-        rank, width = self.root.rank, self.data.values.size
-        count, product = (rank, self.apply) if rank <= width else (width, self.adjoint)
-        step = max(1, 2**23 // max(self.root.size, rank, width))
-        rows = np.concatenate([product(np.eye(min(step, count - k), count, k)) for k in range(0, count, step)])
-        return Explicit(rows if rank <= width else rows.T, rank)
 
 
 class Supplied(Source):

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -10,6 +11,7 @@ from scipy.linalg.lapack import dposv
 from ..core.models import Model, thin_svd
 from ..core.runs import Array
 from ..core.steps import conjugate_gradients
+from .task import Task
 
 
 class Linearisation(ABC):
@@ -109,6 +111,27 @@ class Explicit(Linearisation):
         s = -pull / shift
         s[self.index] = inside
         return s
+
+
+class MatrixFree(Linearisation):
+    """A as a chain of products, from the Jacobian of the forward operator."""
+
+    def __init__(self, task: Task, jacobian: Any, slope: Array) -> None:
+        self.root, self.data, self.jacobian, self.slope = task.prior.root, task.data, jacobian, slope
+
+    def apply(self, s: Array) -> Array:
+        return self.data.whiten((self.jacobian @ (self.slope * self.root.apply(s)).T).T)
+
+    def adjoint(self, d: Array) -> Array:
+        return self.root.adjoint(self.slope * (self.jacobian.T @ self.data.whiten_adjoint(d).T).T)
+
+    def explicit(self) -> Explicit:
+        """The whole matrix, by whichever product needs fewer calls."""
+        rank, width = self.root.rank, self.data.values.size
+        count, product = (rank, self.apply) if rank <= width else (width, self.adjoint)
+        step = max(1, 2**23 // max(self.root.size, rank, width))
+        rows = np.concatenate([product(np.eye(min(step, count - k), count, k)) for k in range(0, count, step)])
+        return Explicit(rows if rank <= width else rows.T, rank)
 
 
 class PriorModel(Model):

@@ -55,6 +55,11 @@ class Sites:
         )
         self.among, self.state = Tiles(kernel, points, points), Tiles(kernel, kernel.points, points)
 
+    @cached_property
+    def regions(self) -> float:
+        """About how many independent analyses the taper splits the sites into."""
+        return len(self.points) ** 2 / sum(float(block.sum()) for *_, block in self.among)
+
 
 def whitened(task: Task, matrix: Any) -> Any:
     """R^(-1/2) times a sparse matrix."""
@@ -151,11 +156,11 @@ class Dual(Linearisation):
     def step(self, pull: Array, d: Array, shift: float) -> Array:
         return -(pull + self.adjoint(self.solve(shift * d - self.apply(pull), shift))) / shift
 
-    def shrink(self, images: Array) -> Array:
+    def shrink(self, images: Array, shift: float) -> Array:
         """The site weights of Andrews' (1968) square-root update, for members with these whitened images."""
-        order, factor = self.sites.order, self.factor(1.0)
+        order, factor = self.sites.order, self.factor(shift)
         diagonal = factor[0].copy()
-        factor[0] += 1
+        factor[0] += math.sqrt(shift)
         half = dtbtrs(factor, images.T[order], uplo="L")[0]
         factor[0] = diagonal
         weights = np.empty_like(half)
@@ -207,22 +212,23 @@ class Local(Source):
             seen = (task.matrix[:, cells] @ seen.T).T
         return Dual(sites, seen if sites.reads is not None else seen / task.data.std)
 
-    def posterior(self, linear: Dual, point: Point, rng: np.random.Generator) -> Posterior:
+    def posterior(self, linear: Dual, point: Point, rng: np.random.Generator, precision: float = 1.0) -> Posterior:
         """Members by a square-root update. The spread is exact where that is affordable, and else the members'."""
         task, root, tiles = self.task, self.root, self.sites.state
         controls = task.prior.controls(task.members, rng)
+        controls /= math.sqrt(precision)
         anomalies = root.apply(controls)
         if isinstance(root, EnsembleRoot):
             images = linear._observe((controls @ linear.seen).T).T
         else:
             slope = task.prior.transform.slope(point.latent)
             images = task.data.whiten(np.stack([task.matrix @ (slope * member) for member in anomalies]))
-        before, weights, width = sample_spread(anomalies), linear.shrink(images), task.data.values.size
+        before, weights, width = sample_spread(anomalies), linear.shrink(images, precision), task.data.values.size
 
         work = sum(len(cells) * len(near) ** 2 for cells, near in tiles.pairs)
         exact = task.reports and work <= 1e11 and max(width, len(self.sites.points) / 2) <= 3000
         probes = np.eye(width) if exact else rng.choice([-1.0, 1.0], (width, 16)) / 4
-        inverse = linear.solve(probes, 1.0)
+        inverse = precision * linear.solve(probes, precision)
         signal = width - float(np.sum(probes * inverse))
         inverse = linear.scatter(linear.scatter(inverse).T) if exact else inverse
         variance = root.std**2

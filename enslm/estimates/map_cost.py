@@ -20,9 +20,13 @@ class KnownTerm:
 
     samples = 0
 
+    def precision(self, z: Array, linear: Any) -> float:
+        """The term's curvature at a control."""
+        return 1.0
+
     def model(self, point: Point, linear: Any, mu: float, j: int) -> Model:
         """The model of the whole cost at `point`."""
-        return PriorModel(point.control, point.misfit, linear)
+        return PriorModel(point.control, point.misfit, linear, self.precision(point.control, linear))
 
     def costs(self, controls: list[Array], linear: Any, j: int) -> list[float]:
         """Estimates of the term at several controls."""
@@ -43,17 +47,24 @@ class KnownTerm:
 class MapEstimator(Estimator):
     """Spends as few model runs as it can on the data term.
 
-    A linearisation is kept after a rejected step, and after an accepted one for as long as it
-    predicts the runs well. Only a fresh one can declare convergence.
+    A linearisation is kept after a rejected step and, with `reuse`, after an accepted one for as long
+    as it predicts the runs well. Only a fresh one can declare convergence. Without `confirm`, for a
+    caller that linearises again anyway, so can a first step that lands well within the tolerance.
     """
 
     mu0 = 1e-2
 
     def __init__(
-        self, source: Source, term: KnownTerm, tolerance: float, first: Point | None = None, reuse: bool = True
+        self,
+        source: Source,
+        term: KnownTerm,
+        tolerance: float,
+        first: Point | None = None,
+        reuse: bool = True,
+        confirm: bool = True,
     ) -> None:
         self.source, self.term, self.tolerance = source, term, tolerance
-        self.task = source.task
+        self.task, self.confirm = source.task, confirm
         self.reuse = reuse and source.samples > 0
         if source.name == "adjoint":
             self.step_solver = "cg"
@@ -79,6 +90,11 @@ class MapEstimator(Estimator):
             latent = self.source.latent(x)
             self.point = self.first = self._point(x, latent, (yield from self.task.first_run(latent)))
         model = None
+        if j == 1 and not (self.confirm or self.fresh):
+            model = self.term.model(self.point, self.linear, mu, j)
+            if (stop := self.term.verdict(model, self.tolerance / 2)) is not None:
+                raise Halt(stop.status, stop.message)
+            model = None
         if self.fresh or self.worthwhile < math.inf:
             model = self.term.model(self.point, self.linear, mu, j)
             settled = self.term.verdict(model, self.tolerance) is not None

@@ -8,8 +8,7 @@ import numpy as np
 from ..background.prior import Prior
 from ..background.roots import EnsembleRoot
 from ..core.runs import Array
-from .jacobians import MatrixFree
-from .linear import Explicit, Linearisation
+from .linear import Explicit, Linearisation, MatrixFree
 
 
 class Posterior(NamedTuple):
@@ -27,7 +26,9 @@ def sample_spread(anomalies: Array) -> Array:
     return np.sqrt(variance, out=variance)
 
 
-def posterior(prior: Prior, linear: Linearisation | None, size: int, rng: np.random.Generator) -> Posterior:
+def posterior(
+    prior: Prior, linear: Linearisation | None, size: int, rng: np.random.Generator, precision: float = 1.0
+) -> Posterior:
     """The posterior for a known covariance. Without a linearisation it is the prior."""
     root, controls = prior.root, prior.controls(size, rng)
     if linear is None:
@@ -38,13 +39,14 @@ def posterior(prior: Prior, linear: Linearisation | None, size: int, rng: np.ran
             return _randomised(linear, controls, rng)
         linear = linear.explicit()
     assert isinstance(linear, Explicit)
-    return _spectral(prior, linear, controls)
+    return _spectral(prior, linear, controls / math.sqrt(precision), precision)
 
 
-def _spectral(prior: Prior, linear: Explicit, controls: Array) -> Posterior:
+def _spectral(prior: Prior, linear: Explicit, controls: Array, precision: float) -> Posterior:
     """Shrink prior members by the symmetric root of (I + A'A)^-1."""
     root = prior.root
     values, vectors = linear.spectrum
+    values = values / precision
     signal = values / (1 + values)
     shrink = 1 - 1 / np.sqrt(1 + values)
 

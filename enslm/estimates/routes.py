@@ -17,7 +17,7 @@ from .directions import FreshDirections
 from .jacobians import Differences, Source, Supplied
 from .local import Local, find_sites
 from .task import Point, Task
-from .width import choose_width
+from .width import WidthScores
 
 ROUTES = ("differences", "directions", "jacobian", "adjoint", "local")
 SMALL = 200
@@ -43,10 +43,11 @@ def wants_innovations(task: Task) -> bool:
 def localise(task: Task, outputs: Array | None) -> Localisation:
     """The taper that the user asked for. `outputs` are the members' predictions, where `wants_innovations`."""
     width, geometry, note = task.prior.localization, task.prior.geometry, None
-    if width == "auto" and outputs is not None:
-        mean = outputs.mean(axis=0)
-        images = task.data.whiten(outputs - mean) / np.sqrt(len(outputs) - 1)
-        width, note = choose_width(task, images, task.data.misfit(mean)), "chosen from the innovations"
+    if task.prior.taper is not None:
+        return Localisation(task.prior.taper, None)
+    if width == "auto" and outputs is not None and task.positions is not None:
+        scores = WidthScores(task.positions)
+        width, note = scores.best(scores(task.positions, task.data, outputs)), "chosen from the innovations"
     elif width == "auto":
         width, note = None, "none, since the observations have no positions" if geometry else None
     if width is None:
@@ -95,7 +96,7 @@ def choose_source(task: Task, taper: Kernel | None, route: str | None, step: flo
 
     wishart = task.prior.draws is not None and task.prior.draws.first is not None
     if route is None and known:
-        cheap = task.matrix is not None or (task.derivatives and task.derivatives.forward.jacobian is not None)
+        cheap = task.matrix is not None or (task.derivatives is not None and task.derivatives.cheap)
         small = min(root.rank, width) <= (DENSE if cheap else 0) and root.rank * width <= 2**25
         route = "jacobian" if small or wishart else "adjoint"
     elif route is None:

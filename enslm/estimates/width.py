@@ -8,41 +8,46 @@ from scipy.spatial.distance import cdist
 
 from ..background.kernels import gaspari_cohn, neighbourhoods
 from ..core.runs import Array
-from .task import Task
+from ..problem.observations import Data
 
 
-def choose_width(task: Task, images: Array, misfit: Array) -> float | None:
-    """The half-width under which the innovations are most likely. None if no localisation is likeliest.
+def _patches(positions: Array) -> list[Array]:
+    """Many observations are judged in parts: compact ones for short widths, and a thinned whole for long ones."""
+    whole = np.arange(len(positions))
+    if whole.size <= 1000:
+        return [whole]
+    groups = neighbourhoods(positions, 800)
+    return [*groups[:: math.ceil(len(groups) / 3)], whole[:: math.ceil(whole.size / 800)]]
 
-    `images` are the whitened predictions of the scaled anomalies. Many observations are judged in patches.
-    """
-    positions, std = task.positions, task.data.std
-    assert positions is not None
-    images, misfit = task.data.colour(images) / std, task.data.colour(misfit) / std
-    patches = [np.arange(len(positions))]
-    if len(positions) > 1000:  # compact patches judge short widths, and a thinned whole judges long ones
-        groups = neighbourhoods(positions, 800)
-        patches = [*groups[:: math.ceil(len(groups) / 3)], patches[0][:: math.ceil(len(positions) / 800)]]
-    gaps = [cdist(positions[patch], positions[patch]) for patch in patches]
-    widest = max(gap.max() for gap in gaps)
-    if not widest > 0:
-        return None
-    nearest = min(np.median(np.where(gap > 0, gap, widest).min(axis=1)) for gap in gaps)
-    grams = [images[:, patch].T @ images[:, patch] for patch in patches]
-    errors = [task.data.correlation(patch) for patch in patches]
 
-    def surprise(width: float) -> float:
-        total = 0.0
-        for patch, gap, gram, error in zip(patches, gaps, grams, errors):
-            matrix = gaspari_cohn(gap / width) * gram + error
-            matrix.flat[:: len(matrix) + 1] *= 1 + 1e-12
-            factor = np.linalg.cholesky(matrix)
-            white = scipy.linalg.solve_triangular(factor, misfit[patch], lower=True)
-            total += white @ white / 2 + np.log(factor.diagonal()).sum()
-        return total
+class WidthScores:
+    """Candidate half-widths, from the observations' spacing to twice their extent. The last is infinite."""
 
-    count = math.ceil(math.log(2 * widest / nearest) / math.log(1.4))
-    widths = np.geomspace(nearest, 2 * widest, min(count + 1, 24))
-    scores = [surprise(width) for width in widths]
-    # Localising must earn its place: a handful of observations cannot tell widths apart.
-    return float(f"{widths[np.argmin(scores)]:.3g}") if min(scores) < surprise(math.inf) - 2 else None
+    def __init__(self, positions: Array) -> None:
+        gaps = [cdist(positions[patch], positions[patch]) for patch in _patches(positions)]
+        widest = max(gap.max() for gap in gaps)
+        self.widths = np.array([math.inf])
+        if widest > 0:
+            nearest = min(np.median(np.where(gap > 0, gap, widest).min(axis=1)) for gap in gaps)
+            count = min(math.ceil(math.log(2 * widest / nearest, 1.4)) + 1, 24)
+            self.widths = np.append(np.geomspace(nearest, 2 * widest, count), math.inf)
+
+    def __call__(self, positions: Array, data: Data, outputs: Array, inflation: float = 1.0) -> Array:
+        """The negative log likelihood of the innovations under each width, from the members' predictions."""
+        mean = outputs.mean(axis=0)
+        misfit, scale = (mean - data.values) / data.std, inflation / math.sqrt(len(outputs) - 1) / data.std
+        scores = np.zeros(self.widths.size)
+        for patch in _patches(positions):
+            images = (outputs[:, patch] - mean[patch]) * scale[patch]
+            gap, gram, error = cdist(positions[patch], positions[patch]), images.T @ images, data.correlation(patch)
+            for k, width in enumerate(self.widths):
+                matrix = gaspari_cohn(gap / width) * gram + error
+                matrix.flat[:: len(matrix) + 1] *= 1 + 1e-12
+                factor = np.linalg.cholesky(matrix)
+                white = scipy.linalg.solve_triangular(factor, misfit[patch], lower=True)
+                scores[k] += white @ white / 2 + np.log(factor.diagonal()).sum()
+        return scores
+
+    def best(self, scores: Array) -> float | None:
+        """The likeliest width. Localising must earn its place, since a few observations cannot tell widths apart."""
+        return float(f"{self.widths[scores.argmin()]:.3g}") if scores.min() < scores[-1] - 2 else None

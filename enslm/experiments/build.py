@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..assimilation.plugins import find_model
+from ..assimilation.twin import in_time, simulate
 from ..assimilation.window import Window
 from ..background.covariances import Matern
 from ..background.ensemble import Ensemble
@@ -77,7 +78,10 @@ class Setup:
             raise InputError("An experiment needs exactly one of the tables [observations] and [twin].")
         if experiment.model is None:
             raise InputError("An experiment needs a [model].")
-        self.model = build_model(experiment.model, folder)
+        self.model = self.true_model = build_model(experiment.model, folder)
+        if experiment.twin is not None and experiment.twin.options:
+            options = experiment.model.options | experiment.twin.options
+            self.true_model = build_model(experiment.model.model_copy(update={"options": options}), folder)
 
     @property
     def inputs(self) -> list[Path]:
@@ -94,15 +98,15 @@ class Setup:
             raise InputError("[window] needs the observation times: `times`, or `every` and `count`.")
         return table.start + table.every * np.arange(1, table.count + 1)
 
-    def forward(self) -> Forward:
+    def forward(self, model: Any) -> Forward:
         """The operator from a state to predicted observations."""
         table, window = self.experiment.model, self.experiment.window
         assert table is not None
         if window is not None:
-            return Window(self.model, self.times(), start=window.start, adjoint=window.adjoint)
-        if not callable(self.model):
+            return Window(model, self.times(), start=window.start, adjoint=window.adjoint)
+        if not callable(model):
             raise InputError(f"The model {table.name!r} steps in time, so it needs a [window] with observation times.")
-        return self.model if isinstance(self.model, Forward) else Forward(self.model, table.batched, table.linear)
+        return model if isinstance(model, Forward) else Forward(model, table.batched, table.linear)
 
     def _mean(self) -> State:
         table, template = self.experiment.background, getattr(self.model, "template", None)
@@ -134,10 +138,10 @@ class Setup:
             if twin is not None:
                 raise InputError("A [twin] draws its truth from the background, so [background] needs a `std`.")
             return Ensemble(
-                members, dim, table.localization, inflation=table.inflation, transform=table.transform
+                members, dim, table.localization or "auto", inflation=table.inflation, transform=table.transform
             ), None
         if twin is not None and table.file is None and table.mean is None and hasattr(self.model, "initial_state"):
-            truth = self.model.initial_state(rng)
+            truth = self.true_model.initial_state(rng)
             gaussian = self.gaussian(self.gaussian(truth).draw(rng))
         else:
             gaussian = self.gaussian(self._mean())
@@ -148,15 +152,15 @@ class Setup:
         """Read from the file, or simulated from the truth."""
         table, twin = self.experiment.observations, self.experiment.twin
         if twin is not None:
-            forward, rng = self.forward(), stream(seed, "twin noise")
+            forward, rng = self.forward(self.true_model), stream(seed, "twin noise")
             try:
                 exact = forward._single(truth, **({"rng": rng} if takes_rng(forward.fn) else {}))
             except Exception as error:
                 raise ModelError(f"The model failed on the twin's truth. {type(error).__name__}: {error}") from error
-            layout = Layout(exact, "The model's output")
-            values = layout.pack(exact, "The model's output") + twin.std * rng.standard_normal(layout.size)
-            values[np.arange(values.size) % twin.stride != 0] = np.nan
-            return Observations(layout.unpack(values), std=twin.std)
+            if self.experiment.window is None:
+                return simulate(exact, twin.std, twin.stride, rng)
+            labelled = exact if self.experiment.cycle is None else in_time(exact, self.times())
+            return simulate(labelled, twin.std, twin.stride, rng, self.times().size)
         assert table is not None
         if table.file is None:
             if table.values is None or table.std is None:
@@ -167,6 +171,6 @@ class Setup:
 
     def problem(self, seed: int) -> tuple[Problem, State | None]:
         """The inverse problem, and its truth where that is known."""
-        forward = self.forward()
+        forward = self.forward(self.model)
         background, truth = self.background(seed)
         return Problem(forward, background, self.observations(seed, truth)), truth

@@ -51,8 +51,8 @@ def compare(
         quiet: print nothing.
 
     Returns:
-        Final scores by `method` and `seed`, and the curves `cost_curve`, `misfit_curve` and
-        `error_curve` along `runs`. `plot` draws them.
+        Final scores by `solver` (xarray reserves the word method) and `seed`, and the curves
+        `cost_curve`, `misfit_curve` and `error_curve` along `runs`. `plot` draws them.
     """
     check_integer("max_evaluations", max_evaluations, 2)
     seeds = list(seeds if isinstance(seeds, Iterable) else range(seeds))
@@ -72,10 +72,10 @@ def compare(
     variables = {}
     for name in rows[0]:
         values = np.array([row[name] for row in rows])
-        dims = ("method", "seed", "runs")[: values.ndim + 1]
+        dims = ("solver", "seed", "runs")[: values.ndim + 1]
         attrs = {"long_name": SCORES[name.removesuffix("_curve")]}
         variables[name] = dims, values.reshape(len(entries), len(seeds), *values.shape[1:]), attrs
-    scores = xr.Dataset(variables, {"method": list(entries), "seed": seeds, "runs": grid})
+    scores = xr.Dataset(variables, {"solver": list(entries), "seed": seeds, "runs": grid})
     if not quiet:
         print(table(scores))
     return scores

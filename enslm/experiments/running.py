@@ -1,15 +1,18 @@
 """Run what an experiment file describes."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..api.solve import solve
+from ..assimilation.cycle import cycle
+from ..background.gaussian import Gaussian
 from ..core.errors import InputError, nearest
 from ..core.settings import parse_settings
 from ..methods import METHODS
-from ..problem.layout import Layout, State
+from ..problem.layout import Layout, State, is_labelled
 from .build import Setup
 from .compare import DEFAULT, compare
 from .schema import MethodTable
@@ -28,11 +31,34 @@ def method_keywords(setup: Setup, max_evaluations: int | None) -> dict[str, Any]
     return options | common | {"max_evaluations": max_evaluations or table.max_evaluations}
 
 
-def run_experiment(setup: Setup, max_evaluations: int | None, **execution: Any) -> tuple[Any, State | None]:
-    """The result, and the truth of a twin experiment."""
-    keywords = method_keywords(setup, max_evaluations)
-    problem, truth = setup.problem(setup.experiment.seed)
-    return solve(problem, **keywords, **execution), truth
+def run_experiment(
+    setup: Setup, max_evaluations: int | None, output: Path, **execution: Any
+) -> tuple[Any, State | None]:
+    """The result, which is in `output` once this returns, and any truth that it has yet to be scored against."""
+    experiment, keywords = setup.experiment, method_keywords(setup, max_evaluations) | execution
+    table = experiment.cycle
+    if table is None:
+        problem, truth = setup.problem(experiment.seed)
+        result = solve(problem, **keywords)
+        result.to_netcdf(output)
+        return result, truth
+    if keywords.pop("noisy"):
+        raise InputError("noisy does not apply to [cycle]. Use model_error for a model with errors.")
+    background, truth = setup.background(experiment.seed)
+    observations = setup.observations(experiment.seed, truth)
+    return cycle(
+        setup.model,
+        background,
+        observations,
+        **table.model_dump(exclude={"parameters"}),
+        **keywords,
+        times=None if is_labelled(observations.values) else setup.times(),
+        start=experiment.window.start if experiment.window else None,
+        localization=experiment.background.localization,
+        parameters={name: Gaussian(mean, std=std) for name, (mean, std) in table.parameters.items()},
+        truth=None if truth is None else setup.forward(setup.true_model)(truth),
+        output=output,
+    ), None
 
 
 def score(result: Any, truth: State | None) -> list[str]:
@@ -54,6 +80,8 @@ def score(result: Any, truth: State | None) -> list[str]:
 def compare_methods(setup: Setup, max_evaluations: int | None, workers: Any) -> xr.Dataset:
     """The comparison of [compare]. The options of [method] go to that method."""
     table = setup.experiment.compare
+    if setup.experiment.cycle is not None:
+        raise InputError("compare takes one window. Drop [cycle], or run the experiment once for each method.")
     own = method_keywords(setup, max_evaluations or table.max_evaluations)
     name, members, seed, budget = (own.pop(key) for key in ("method", "members", "seed", "max_evaluations"))
     methods = table.methods if isinstance(table.methods, dict) else {label: {} for label in table.methods or DEFAULT}

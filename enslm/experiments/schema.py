@@ -45,7 +45,7 @@ class BackgroundTable(Table):
     smoothness: Annotated[float, Field(gt=0)] = 1.5
     transform: str | list[float] | dict[str, str | list[float]] | None = None
     sampler: bool = False
-    localization: Literal["auto", "none"] | Positive = "auto"
+    localization: Literal["auto", "none"] | Positive | None = None
     inflation: Positive = 1.0
 
 
@@ -59,6 +59,7 @@ class ObservationsTable(Table):
 class TwinTable(Table):
     std: Positive
     stride: Count = 1
+    options: dict[str, Any] = {}
 
 
 class WindowTable(Table):
@@ -67,6 +68,15 @@ class WindowTable(Table):
     count: Count | None = None
     start: float = 0.0
     adjoint: bool = False
+
+
+class CycleTable(Table):
+    window: Annotated[int, Field(ge=0)] = 1
+    shift: Count = 1
+    inflation: Literal["auto"] | Positive = "auto"
+    static: Annotated[float, Field(ge=0, le=1)] = 0.0
+    model_error: Positive | None = None
+    parameters: dict[str, tuple[float, Positive]] = {}
 
 
 class MethodTable(Table):
@@ -103,6 +113,7 @@ class Experiment(Table):
     observations: ObservationsTable | None = None
     twin: TwinTable | None = None
     window: WindowTable | None = None
+    cycle: CycleTable | None = None
     method: MethodTable = MethodTable()
     compare: CompareTable = CompareTable()
     execution: ExecutionTable = ExecutionTable()

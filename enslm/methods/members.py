@@ -25,6 +25,13 @@ def anomalies(rows: Array) -> Array:
     return (rows - rows.mean(axis=0)) / math.sqrt(len(rows) - 1)
 
 
+def redraw(arrays: list[Array], alive: Array, rng: np.random.Generator) -> None:
+    """Replace the rows of failed members, in every array alike, by draws from the Gaussian of the others."""
+    mix = rng.standard_normal(((~alive).sum(), alive.sum()))
+    for rows in arrays:
+        rows[~alive] = rows[alive].mean(axis=0) + mix @ anomalies(rows[alive])
+
+
 class Members:
     """An ensemble, a member in each row.
 
@@ -35,7 +42,7 @@ class Members:
     def __init__(self, task: Task, context: Context) -> None:
         self.task, self.context, self.size = task, context, task.members
         self.prior = task.prior.settled(context)
-        controls = self.prior.controls(self.size, context.rng("members"))
+        controls = self.prior.controls(self.size, context.lazy_rng("members"))
         self.states = self.prior.latent(controls)
         if self.prior.root.size < min(self.prior.root.rank, self.size):  # some controls do not move the state
             u, sigma, _ = thin_svd(anomalies(self.states) * self.prior.root.inverse_std)
@@ -88,9 +95,7 @@ class Members:
         self.misfits = yield from self.predict(self.states, j)
         alive = succeeded(self.misfits)
         if not alive.all():
-            mix = self.context.rng(j, "redraw").standard_normal(((~alive).sum(), alive.sum()))
-            for rows in (self.states, self.controls, self.misfits):
-                rows[~alive] = rows[alive].mean(axis=0) + mix @ anomalies(rows[alive])
+            redraw([self.states, self.controls, self.misfits], alive, self.context.rng(j, "redraw"))
         self.residual = self.misfits.mean(axis=0)
 
     def noise(self, j: int, width: int | None = None) -> Array:

@@ -7,7 +7,6 @@ from ..core.loop import minimise
 from ..core.runs import Context, Runs
 from ..core.settings import LoopSettings
 from ..core.status import Halt
-from ..estimates.local import Local
 from ..estimates.map_cost import KnownTerm, MapEstimator
 from ..estimates.noisy_map import solve_noisy
 from ..estimates.posterior import posterior
@@ -64,7 +63,7 @@ def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
     rng = context.rng("posterior")
     if linear is not None and isinstance(term, WishartTerm):
         members, spread, signal = term.posterior(linear, task.members, rng)
-    elif linear is not None and isinstance(source, Local):
+    elif linear is not None:
         members, spread, signal = source.posterior(linear, point, rng)
     else:
         members, spread, signal = posterior(prior, linear, task.members, rng)

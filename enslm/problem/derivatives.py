@@ -22,6 +22,8 @@ class Derivatives:
         self.predictions = observed
         self.rows = observed.valid
         """Where each observation stands in the flattened prediction."""
+        self.cheap = forward.jacobian is not None
+        """Whether a product costs little beside a model run."""
         self.needs_labels = observed.labelled
 
     def learn_labels(self, states: Array, ticket: Ticket) -> Array:

@@ -68,7 +68,8 @@ class Observations:
         std: the error standard deviation: a number, anything that broadcasts to `values`, or a
             dict or Dataset with one of those for each field.
         cov: the error covariance of the flattened values, in place of `std`: a matrix, a list of
-            matrices that lie along the diagonal, or a dict with either for each field.
+            matrices that lie along the diagonal, or a dict with either for each field. For values
+            with time first, it may be the matrix of one time.
     """
 
     def __init__(self, values: State, *, std: Any = None, cov: Any = None) -> None:
@@ -96,6 +97,10 @@ def _correlated(flat: Array, layout: Layout, cov: Any) -> Data:
     pieces: list[tuple[Any, int]] = []
     for matrix, fields in groups:
         cells = sum(field.cells for field in fields)
+        first = fields[0]
+        timed = len(fields) == 1 and len(first.shape) > 1 and first.labels.dims[0] in ("time", "dim_0")
+        if timed and first.shape[0] > 1 and getattr(matrix, "shape", None) == (cells // first.shape[0],) * 2:
+            matrix = [matrix] * first.shape[0]
         if isinstance(matrix, list | tuple) and all(np.ndim(block) == 2 for block in matrix):
             sizes = [np.shape(block)[0] for block in matrix]
             if sum(sizes) != cells:

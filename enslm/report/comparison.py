@@ -24,7 +24,7 @@ SCORES = {
 def table(scores: xr.Dataset) -> str:
     """Medians over the seeds, a method a row."""
     names = [name for name in SCORES if name in scores and name != "status"]
-    rows = pd.DataFrame({name: np.median(scores[name].values, axis=1) for name in names}, scores["method"].values)
+    rows = pd.DataFrame({name: np.median(scores[name].values, axis=1) for name in names}, scores["solver"].values)
     rows["finished"] = [f"{sum(Status(s).success for s in row)}/{len(row)}" for row in scores["status"].values]
     return f"Medians over {scores.sizes['seed']} seeds\n" + rows.to_string(float_format="{:.4g}".format)
 
@@ -41,5 +41,5 @@ def draw_comparison(figure: Any, scores: xr.Dataset) -> None:
             axis.fill_between(scores["runs"], low, high, alpha=0.15, linewidth=0)
         axis.set(xlabel="model runs", title=SCORES[name])
         log_if_wide(axis, quartiles)
-    labels = [plain(method) for method in scores["method"].values]
+    labels = [plain(method) for method in scores["solver"].values]
     figure.legend(lines, labels, loc="outside lower center", ncols=min(len(labels), 6), frameon=False)

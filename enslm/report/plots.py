@@ -9,8 +9,10 @@ import xarray as xr
 from ..core.errors import InputError, check_choice
 from ..results.fit import Fit
 from ..results.result import Result
+from ..results.run import Run
 from .comparison import draw_comparison
 from .drawing import COLOURS, label, log_if_wide
+from .runs import draw_errors, draw_hovmoller, draw_ranks
 from .states import draw_state
 
 
@@ -64,6 +66,9 @@ def views(result: Any) -> dict[str, Callable[[Any, Any], None]]:
     """The plots that a result has, by kind. The first is the default."""
     if isinstance(result, Result):
         return {"state": draw_state, "convergence": draw_convergence, "observations": draw_observations}
+    if isinstance(result, Run):
+        ranks = {"ranks": draw_ranks} if "ranks" in result.diagnostics else {}
+        return {"state": draw_hovmoller, "errors": draw_errors, **ranks}
     if isinstance(result, Fit):
         return {"convergence": draw_convergence}
     if isinstance(result, xr.Dataset) and "cost_curve" in result:

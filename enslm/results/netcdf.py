@@ -62,7 +62,7 @@ def to_json(value: Any) -> str:
     return json.dumps(value, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item))
 
 
-def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """Attributes that netCDF can hold. The others, such as True or None, become JSON text."""
 
     def convert(value: Any) -> Any:
@@ -85,11 +85,11 @@ def prepare(dataset: xr.Dataset) -> xr.Dataset:
     """A copy that writes cleanly: no inherited packing, no fill on coordinates, no reference to a missing variable."""
     stacked = [dim for dim in dataset.dims if dim in dataset.indexes and dataset.indexes[dim].nlevels > 1]
     dataset = (dataset.reset_index(stacked) if stacked else dataset).copy()
-    dataset.attrs = _storable(dataset.attrs)
+    dataset.attrs = storable(dataset.attrs)
     fields = field_names(dataset)
     for name, variable in dataset.variables.items():
         encoding = {key: variable.encoding[key] for key in _KEPT_ENCODING if key in variable.encoding}
-        variable.attrs, variable.encoding = _storable(variable.attrs), encoding
+        variable.attrs, variable.encoding = storable(variable.attrs), encoding
         for source in (variable.attrs, variable.encoding):
             for key in ("bounds", "grid_mapping", "climatology", "ancillary_variables", "cell_measures"):
                 words = [word for word in str(source.get(key, "")).split() if not word.endswith(":")]
@@ -99,6 +99,9 @@ def prepare(dataset: xr.Dataset) -> xr.Dataset:
             variable.encoding["_FillValue"] = variable.dtype.type(FILL) if name in fields else None
         elif "units" in encoding and variable.dtype.kind in "MO":
             variable.encoding |= {"dtype": "float64", "_FillValue": None}
+        elif variable.dtype.kind in "UO" and variable.size and isinstance(variable.values.flat[0], str):
+            # The netCDF library can crash when a file with variable-length strings is open twice.
+            variable.encoding["dtype"] = "S1"
     return dataset
 
 
@@ -129,8 +132,8 @@ def header(attrs: Mapping[str, Any], kind: str, record: Mapping[str, Any]) -> di
     }
 
 
-def read(path: PathLike) -> tuple[str, dict[str, Any], dict[str, xr.Dataset]]:
-    """The kind of result in a file, its record, and its groups, loaded."""
+def read(path: PathLike, lazy: bool = False) -> tuple[str, dict[str, Any], dict[str, xr.Dataset]]:
+    """The kind of result in a file, its record, and its groups. With `lazy`, the root group stays on disk."""
     if not Path(path).is_file():
         raise InputError(f"{path} does not exist.")
     with NETCDF_LOCK:
@@ -143,7 +146,7 @@ def read(path: PathLike) -> tuple[str, dict[str, Any], dict[str, xr.Dataset]]:
                 raise InputError(f"{path} holds the scores of a comparison. Open it with xarray, and plot that.")
             if attrs["enslm_format"] > FORMAT:
                 raise InputError(f"{path} has format {attrs['enslm_format']}, from a newer enslm. Upgrade enslm.")
-            groups = {name: _load(path, name) for name in ("", *names)}
+            groups = {name: _load(path, name, lazy and not name) for name in (*names, "")}
         except (OSError, RuntimeError) as error:
             raise InputError(f"{path} is not a netCDF file, or is damaged ({error}).") from None
     record = json.loads(attrs["enslm_record"])
@@ -152,12 +155,13 @@ def read(path: PathLike) -> tuple[str, dict[str, Any], dict[str, xr.Dataset]]:
     return attrs["enslm_kind"], record, groups
 
 
-def _load(path: PathLike, group: str) -> xr.Dataset:
+def _load(path: PathLike, group: str, lazy: bool) -> xr.Dataset:
+    opener = xr.open_dataset if lazy else xr.load_dataset
     options: dict[str, Any] = {"group": group or None, "engine": "netcdf4"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
         warnings.simplefilter("ignore", FutureWarning)
         try:
-            return xr.load_dataset(path, **options)
+            return opener(path, **options)
         except ValueError:  # time units that only the user's model understands
-            return xr.load_dataset(path, decode_times=False, **options)
+            return opener(path, decode_times=False, **options)

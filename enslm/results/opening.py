@@ -5,9 +5,10 @@ from typing import Any
 from . import netcdf
 from .files import PathLike
 from .result import Result
+from .run import Run
 
 
-def open_result(path: PathLike) -> Any:
-    """Read back, whole and in memory, what `to_netcdf` wrote."""
-    kind, record, groups = netcdf.read(path)
-    return {"analysis": Result}[kind]._from_groups(record, groups)
+def open_result(path: PathLike, *, lazy: bool = False) -> Any:
+    """Read back the `Result` or `Run` that was stored. With `lazy`, a long run's series stay on disk until used."""
+    kind, record, groups = netcdf.read(path, lazy)
+    return (Run if kind == "cycle" else Result)._from_groups(record, groups)

@@ -4,6 +4,7 @@ from .advection_diffusion import AdvectionDiffusion
 from .darcy import Darcy
 from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .linear import Linear
+from .lorenz63 import Lorenz63
 from .lorenz96 import Lorenz96
 
-__all__ = ["AdvectionDiffusion", "Darcy", "KuramotoSivashinsky", "Linear", "Lorenz96"]
+__all__ = ["AdvectionDiffusion", "Darcy", "KuramotoSivashinsky", "Linear", "Lorenz63", "Lorenz96"]

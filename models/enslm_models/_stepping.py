@@ -37,7 +37,8 @@ def as_states(values: Any, *shape: int) -> Array:
     states = np.asarray(values, float)
     if states.shape[-len(shape) :] != shape:
         raise InputError(f"The model's state has shape {shape}, but it was given {states.shape}.")
-    return np.require(states.reshape(-1, *shape), requirements=["C", "W"])
+    states = states.reshape(-1, *shape)
+    return states if states.flags.carray else states.copy()  # any other layout would be compiled again
 
 
 def per_member(value: Any, default: float, count: int) -> Array:

@@ -1,0 +1,199 @@
+"""Cycled data assimilation."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..api.solve import check_run
+from ..background.ensemble import check_localization
+from ..background.gaussian import Gaussian
+from ..background.prior import Background
+from ..core.errors import EnslmWarning, InputError, ModelError, check_choice, check_integer, check_number
+from ..core.runs import Context
+from ..core.settings import parse_settings
+from ..core.status import Halt, Status, Stop
+from ..execution.driver import driving
+from ..execution.progress import Progress
+from ..methods import METHODS
+from ..problem.layout import State
+from ..problem.observations import Observations
+from ..results.files import PathLike
+from ..results.run import Run
+from .cycling import Cycler, Scheme
+from .logbook import Logbook
+from .system import System
+
+
+def cycle(
+    model: Any,
+    background: Background,
+    observations: Observations,
+    window: int = 1,
+    shift: int = 1,
+    members: int | None = None,
+    method: str = "slm",
+    seed: int = 0,
+    *,
+    operator: Any = None,
+    times: Any = None,
+    start: Any = None,
+    time_unit: str = "1D",
+    inflation: float | str | None = "auto",
+    localization: float | str | None = None,
+    static: float = 0.0,
+    model_error: Any = None,
+    parameters: Mapping[str, Background] | None = None,
+    truth: State | None = None,
+    output: PathLike | None = None,
+    max_evaluations: int | None = None,
+    workers: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Run:
+    """Assimilate observations window by window, using each once.
+
+    Args:
+        model: a function `model(state, start, stop)`, or an object with `advance(members, start, stop)`.
+        background: the state at `start`. A `Gaussian` or a `Sampler` gives the first members.
+        observations: with a `time` coordinate of numbers or dates, which need not be regular.
+        window: how many observation intervals a window spans, and at least `shift`. 0 is a plain filter.
+        shift: how many observation times each cycle takes in.
+        members: the ensemble's size. The default is 20, or the size of a fixed `Ensemble`.
+        method: as for `solve`. "etkf" with a localization is the LETKF.
+        seed: the same seed gives the same run.
+        operator: from a state to one time's observations, as a callable or a `Forward`. It is given
+            the time if it has a parameter named `time`. The default observes the state itself, at
+            the observations' own coordinates.
+        times: the times of observations that are a plain array with time first.
+        start: the background's time. The default is 0, or for dates its own `time` coordinate.
+        time_unit: for dates, the duration of one unit of model time.
+        inflation: "auto" adapts it. Else a factor on the anomalies in each cycle, or None for none.
+        localization: a half-width, "auto" or "none". The default is the `Ensemble`'s own, else none.
+        static: the share of a `Gaussian` background's covariance in every window. 1 is classic 4D-Var,
+            0 carries the covariance by the ensemble, and a value between is a hybrid.
+        model_error: Q, the covariance of the error that the model gains from one observation time
+            to the next, in any form that `Gaussian` takes as `cov`. It makes the constraint weak.
+        parameters: keywords of the model to estimate with the state, each with its prior.
+        truth: the true states of a twin experiment, which are only used to score the run.
+        output: a netCDF file to stream the estimates to, so that memory stays bounded.
+        max_evaluations: a hard limit on runs of the model over a window.
+        workers: as for `solve`.
+        checkpoint: as for `solve`.
+        progress: as for `solve`.
+        **options: the method's own.
+    """
+    check_run(seed, max_evaluations)
+    context = Context(int(seed), budget=max_evaluations)
+    system = System(
+        model,
+        background,
+        observations,
+        context,
+        operator=operator,
+        times=times,
+        start=start,
+        time_unit=time_unit,
+        parameters=parameters,
+        model_error=model_error,
+    )
+    scheme = _scheme(system, method, window, shift, members, static, inflation, localization, options)
+    settings = {
+        **{name: getattr(scheme, name) for name in ("window", "shift", "members", "static", "localization")},
+        "method": method,
+        "seed": int(seed),
+        "inflation": scheme.inflation or "auto",
+        "weak_constraint": model_error is not None,
+        "start": None if system.start is None else str(system.start),
+        "time_unit": time_unit,
+        "max_evaluations": max_evaluations,
+        **dataclasses.asdict(scheme.options),
+    }
+    cycler = Cycler(system, scheme)
+    with contextlib.ExitStack() as stack:
+        logbook = stack.enter_context(Logbook(system, scheme.members, truth, output))
+        driver = stack.enter_context(driving(system.function, context, workers, False))
+        bar = stack.enter_context(contextlib.closing(Progress(progress, "times", cycler.count)))
+        if system.size * scheme.members < 10**6:  # threads only slow such small matrices down
+            stack.enter_context(threadpool_limits(1, "blas"))
+        carried, stop = cycler.first(), None
+        while carried.done < cycler.count and stop is None:
+            try:
+                following, stages, settled = driver.run(cycler.cycle(carried))
+            except (Halt, ModelError) as error:
+                if carried.done == 0 and not (isinstance(error, Halt) and error.stop.status is Status.MAX_EVALUATIONS):
+                    raise error if isinstance(error, ModelError) else ModelError(str(error)) from error.__cause__
+                status = error.stop.status if isinstance(error, Halt) else Status.MODEL_FAILED
+                stop = Stop(status, f"Stopped after {carried.done} of {cycler.count} times. {error}")
+            else:
+                logbook.enter(logbook.page(carried.done, stages, settled))
+                carried = following
+                bar.update(carried.done)
+        return logbook.finish(carried, stop or _verdict(logbook), settings)
+
+
+def _scheme(
+    system: System,
+    method: str,
+    window: int,
+    shift: int,
+    members: int | None,
+    static: float,
+    inflation: Any,
+    localization: Any,
+    options: dict[str, Any],
+) -> Scheme:
+    check_choice("method", method, METHODS)
+    check_integer("window", window, 0)
+    check_integer("shift", shift, 1)
+    background, weak = system.background, system.errors is not None
+    members = (len(background._members) if hasattr(background, "_members") else 20) if members is None else members
+    check_integer("members", members, 2)
+    check_number("static", static, 0, 1, closed=True)
+    if static and not isinstance(background, Gaussian):
+        raise InputError("A static covariance comes from a Gaussian background. Give one, or leave static at 0.")
+    if inflation not in ("auto", None):
+        check_number("inflation", inflation)
+    width = check_localization(getattr(background, "localization", None) if localization is None else localization)
+    if width == "auto" and localization is None and (weak or system.size <= 3 * members):
+        width = None  # so many members span the growing modes, and localisation could only harm
+    if weak and (method != "slm" or width):
+        raise InputError("model_error works with method='slm' and without localisation. Drop one of them.")
+    if static and method != "slm" and width:
+        raise InputError("A localised hybrid works with method='slm' only. Drop static or localization.")
+    defaults = {"max_iterations": 20} if method == "slm" else {}
+    settings = parse_settings(METHODS[method].Settings, defaults | options, f"The method {method!r}")
+    window = int(window if (window, shift, weak) == (0, 1, False) else max(window, shift))
+    factor = None if inflation == "auto" else float(inflation or 1)
+    return Scheme(
+        METHODS[method],
+        settings,
+        window,
+        int(shift),
+        int(members),
+        float(static),
+        factor,
+        None if static == 1 else width,
+    )
+
+
+def _verdict(logbook: Logbook) -> Stop:
+    """Warn where the analyses missed the observations by far more than their errors for a long spell."""
+    counts, residuals = (np.array(logbook.figures[name]) for name in ("observations", "residual_rms"))
+    spell = np.ones(min(counts.size, max(20, int(100 / max(counts.mean(), 0.1)))))
+    ratio = np.convolve(counts * residuals**2, spell, "valid") / np.maximum(np.convolve(counts, spell, "valid"), 1)
+    lost = np.flatnonzero((ratio > 4) & (np.arange(ratio.size) >= min(30, ratio.size - 1)))
+    if lost.size:
+        message = (
+            f"The filter diverged from time {logbook.labels[lost[0]]}: its analyses miss the observations by up to "
+            f"{np.sqrt(ratio[lost].max()):.1f} errors. Use more members, localisation, more inflation or model_error."
+        )
+        warnings.warn(message, EnslmWarning, stacklevel=3)
+        if lost[-1] == ratio.size - 1:
+            return Stop(Status.DIVERGED, message)
+    return Stop(Status.COMPLETED, f"Assimilated {int(np.sum(logbook.new))} observations at {counts.size} times.")
