@@ -47,13 +47,13 @@ for name, axes in zip(names, figure.subplots(2, len(names), squeeze=False, share
     made = twins(name)
     methods = {"slm": {}} | {method: best(made, method) for method in BASELINES}
     scores = enslm.compare(made.__getitem__, methods, seeds=10, max_evaluations=500, quiet=True)
-    rival = scores.cost.median("seed").drop_sel(method="slm").idxmin().item()
+    rival = scores.cost.median("seed").drop_sel(solver="slm").idxmin().item()
     histories = [enslm.solve(p, seed=seed, max_evaluations=500).history for seed, (p, _) in enumerate(made)]
-    goals = scores.cost.sel(method=rival).values
+    goals = scores.cost.sel(solver=rival).values
     needed = [
         np.append(h.evaluations.values[h.cost.values <= goal + 1e-6], np.inf)[0] for h, goal in zip(histories, goals)
     ]
-    share = np.median(needed / scores.evaluations.sel(method=rival).values)
+    share = np.median(needed / scores.evaluations.sel(solver=rival).values)
     print(f"\n{name}: {methods}\n{table(scores)}")
     print(
         f"slm reaches {rival}'s final cost in a median of {np.median(needed):.0f} runs, {share:.2f} of its runs",
@@ -61,7 +61,7 @@ for name, axes in zip(names, figure.subplots(2, len(names), squeeze=False, share
     )
     for axis, curve in zip(axes, ("cost_curve", "error_curve")):
         for method in methods:
-            low, middle, high = scores[curve].sel(method=method).quantile([0.25, 0.5, 0.75], "seed")
+            low, middle, high = scores[curve].sel(solver=method).quantile([0.25, 0.5, 0.75], "seed")
             axis.plot(scores.runs, middle, label=method)
             axis.fill_between(scores.runs, low, high, alpha=0.12, linewidth=0)
     axes[0].set(title=name, yscale="log", ylabel="MAP cost")

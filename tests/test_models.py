@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad_vec, solve_ivp
 
 import enslm
-from enslm_models import AdvectionDiffusion, Darcy, KuramotoSivashinsky, Lorenz96
+from enslm_models import AdvectionDiffusion, Darcy, KuramotoSivashinsky, Lorenz63, Lorenz96
 
 
 def lorenz96(t, x, forcing=8.0):
@@ -82,3 +82,23 @@ def test_kuramoto_sivashinsky_converges_to_an_independent_solution(rng):
     exact = solve_ivp(slope, (0, 2), u, rtol=1e-11, atol=1e-12).y[:, -1]
     errors = [np.abs(KuramotoSivashinsky(32, 22.0, dt).advance(u, 0, 2) - exact).max() for dt in (0.02, 0.01)]
     assert errors[1] < 1e-6 and np.log2(errors[0] / errors[1]) > 3
+
+
+def test_lorenz63():
+    def slope(t, s):
+        return 10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]
+
+    exact = solve_ivp(slope, (0, 0.5), [1, 2, 20], rtol=1e-11, atol=1e-11).y[:, -1]
+    np.testing.assert_allclose(Lorenz63(dt=0.001).advance([1, 2, 20], 0, 0.5), exact, atol=1e-7)
+
+
+def test_check_adjoint_tells_which_derivative_is_wrong(rng):
+    model, H = Lorenz96(), rng.standard_normal((3, 5))
+    assert enslm.check_adjoint(model, model.initial_state(rng), times=[0.2, 0.5])
+
+    def check(tangent, adjoint):
+        forward = enslm.Forward(lambda x: H @ x, jvp=lambda x, v: tangent * H @ v, vjp=lambda x, w: adjoint * w @ H)
+        return enslm.check_adjoint(forward, np.ones(5))
+
+    assert check(1, 1) and not check(1, 1.001) and not check(1.01, 1.01)
+    assert check(1, 1.001).tangent_error < 1e-8 and check(1.01, 1.01).adjoint_error < 1e-12
