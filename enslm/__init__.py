@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .api.ask_tell import AskTell as AskTell
     from .api.custom import levenberg_marquardt as levenberg_marquardt
     from .api.least_squares import least_squares as least_squares
     from .api.solve import solve as solve
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from .core.errors import ModelError as ModelError
     from .core.status import Status as Status
     from .experiments.compare import compare as compare
+    from .io.program import Program as Program
     from .problem.forward import Forward as Forward
     from .problem.observations import Observations as Observations
     from .problem.points import PointOperator as PointOperator
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from .results.run import Run as Run
 
 _HOMES = {
+    "AskTell": ".api.ask_tell",
     "Ensemble": ".background.ensemble",
     "EnslmWarning": ".core.errors",
     "Fit": ".results.fit",
@@ -56,6 +59,7 @@ _HOMES = {
     "Observations": ".problem.observations",
     "PointOperator": ".problem.points",
     "Problem": ".problem.problem",
+    "Program": ".io.program",
     "Result": ".results.result",
     "Run": ".results.run",
     "Sampler": ".background.sampler",

@@ -1,5 +1,6 @@
 """Nonlinear least squares on exact, noisy or subsampled residuals."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -20,11 +21,12 @@ from ..estimates.fitting.exact import Exact, Scaled
 from ..estimates.fitting.noisy import Noisy
 from ..estimates.fitting.rows import Rows, RowSums
 from ..estimates.fitting.subsampled import Subsampled
+from ..execution.checkpoint import digest
 from ..execution.driver import driving
+from ..execution.files import PathLike
 from ..problem.forward import FlatFunction, OutputError, Ticket, takes_rng
 from ..problem.layout import as_floats
 from ..results.display import history_of
-from ..results.files import PathLike
 from ..results.fit import Fit, parameter_covariance
 from .solve import check_run
 
@@ -115,12 +117,14 @@ def least_squares(
     else:
         estimator = Exact(x, box, context, tolerance, checked)
 
-    with driving(function, context, workers, progress) as driver:
+    rows = function.rows.count if isinstance(function, RowSums) else None
+    fingerprint = {"kind of run": "least_squares", "start or bound": digest(x, *box), "seed": seed, "noisy": noisy}
+    fingerprint |= {"number of rows": rows, "use of jac": jac is not None, **dataclasses.asdict(settings)}
+    with driving(function, context, workers, progress, checkpoint, lambda: fingerprint) as driver:
         x, stop = driver.run(minimise(estimator, x, settings, context))
     if not estimator.rows:
         raise InputError(f"max_evaluations is too small for a first model. {stop.message}")
     covariance = parameter_covariance(estimator.jacobian, box.low == box.high, estimator.cost, estimator.rows)
-    rows = function.rows.count if isinstance(function, RowSums) else None
     return fit_of(x, estimator.cost, estimator.final(stop), context, covariance, rows)
 
 

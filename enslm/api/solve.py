@@ -12,6 +12,7 @@ from ..core.runs import Context, Record, Runs
 from ..core.settings import parse_settings
 from ..estimates.task import Solution, Task
 from ..execution.driver import driving
+from ..execution.files import PathLike
 from ..methods import METHODS
 from ..problem.derivatives import Derivatives
 from ..problem.memory import require_memory
@@ -19,8 +20,8 @@ from ..problem.points import MatrixFunction, PointOperator
 from ..problem.problem import Problem
 from ..results.diagnostics import fit_statistics, misfit_warning, observation_table
 from ..results.display import history_of
-from ..results.files import PathLike
 from ..results.result import Result
+from .fingerprints import of_problem
 
 
 def solve(
@@ -60,7 +61,7 @@ def solve(
         ModelError: the model fails at the background.
     """
     plan = Plan(problem, method, members, seed, max_evaluations, noisy, callback, options)
-    with driving(plan.function, plan.context, workers, progress) as driver:
+    with driving(plan.function, plan.context, workers, progress, checkpoint, plan.fingerprint) as driver:
         return plan.result(driver.run(plan.start()))
 
 
@@ -132,6 +133,11 @@ class Plan:
             matrix=matrix,
             positions=positions if positions is not None and np.isfinite(positions).all() else None,
         )
+
+    def fingerprint(self) -> dict[str, Any]:
+        """What a checkpoint must agree with."""
+        problem = of_problem(self.task.prior, self.task.data, self.observed, self.function.identity)
+        return {"kind of run": "solve", **self.settings, **problem, "linearity": self.task.linear}
 
     def start(self) -> Runs[Solution]:
         """The method, about to ask for its first runs."""

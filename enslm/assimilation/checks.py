@@ -54,7 +54,7 @@ def check_adjoint(forward: Any, state: State, *, times: Any = None, seed: int = 
         slope: Array = (
             derivatives.function((x + h * dx)[None], ticket) - derivatives.function((x - h * dx)[None], ticket)
         )[0] / (2 * h)
-        return float(np.linalg.norm(slope - tangent) / max(np.linalg.norm(slope), np.linalg.norm(tangent), 1e-300))
+        return float(np.linalg.norm(slope - tangent) / (np.linalg.norm([slope, tangent], axis=1).max() + 1e-300))
 
     size = float(np.linalg.norm(np.concatenate([tangent * dy, dx * back]))) + 1e-300
     misses = np.nan_to_num([miss(10.0**-k) for k in range(2, 9)], nan=np.inf)

@@ -17,14 +17,15 @@ from ..core.errors import EnslmWarning, InputError, ModelError, check_choice, ch
 from ..core.runs import Context
 from ..core.settings import parse_settings
 from ..core.status import Halt, Status, Stop
-from ..execution.driver import driving
+from ..execution.checkpoint import sketch
+from ..execution.driver import Driver, driving
+from ..execution.files import PathLike
 from ..execution.progress import Progress
 from ..methods import METHODS
 from ..problem.layout import State
 from ..problem.observations import Observations
-from ..results.files import PathLike
 from ..results.run import Run
-from .cycling import Cycler, Scheme
+from .cycling import Carried, Cycler, Scheme
 from .logbook import Logbook
 from .system import System
 
@@ -117,24 +118,45 @@ def cycle(
     cycler = Cycler(system, scheme)
     with contextlib.ExitStack() as stack:
         logbook = stack.enter_context(Logbook(system, scheme.members, truth, output))
-        driver = stack.enter_context(driving(system.function, context, workers, False))
+        scored = {"kind of run": "cycle", "truth": None if logbook.truth is None else sketch(logbook.truth)}
+        driver = stack.enter_context(
+            driving(
+                system.function, context, workers, False, checkpoint, lambda: scored | settings | system.fingerprint()
+            )
+        )
         bar = stack.enter_context(contextlib.closing(Progress(progress, "times", cycler.count)))
         if system.size * scheme.members < 10**6:  # threads only slow such small matrices down
             stack.enter_context(threadpool_limits(1, "blas"))
-        carried, stop = cycler.first(), None
-        while carried.done < cycler.count and stop is None:
-            try:
-                following, stages, settled = driver.run(cycler.cycle(carried))
-            except (Halt, ModelError) as error:
-                if carried.done == 0 and not (isinstance(error, Halt) and error.stop.status is Status.MAX_EVALUATIONS):
-                    raise error if isinstance(error, ModelError) else ModelError(str(error)) from error.__cause__
-                status = error.stop.status if isinstance(error, Halt) else Status.MODEL_FAILED
-                stop = Stop(status, f"Stopped after {carried.done} of {cycler.count} times. {error}")
-            else:
-                logbook.enter(logbook.page(carried.done, stages, settled))
-                carried = following
-                bar.update(carried.done)
+        carried, stop = _run(cycler, driver, logbook, bar)
         return logbook.finish(carried, stop or _verdict(logbook), settings)
+
+
+def _run(cycler: Cycler, driver: Driver, logbook: Logbook, bar: Progress) -> tuple[Carried, Stop | None]:
+    """Cycle from the first time, or from where the checkpoint stands, to the last or to a stop."""
+    carried, store, context = cycler.first(), driver.checkpoint, driver.context
+    if store is not None:
+        for page in store.snapshots("page"):
+            logbook.enter(page)
+        for arrays in store.snapshots("carried"):
+            carried, (context.evaluations, context.failures) = (
+                Carried.of(arrays),
+                (float(arrays["evaluations"]), int(arrays["failures"])),
+            )
+    while carried.done < cycler.count:
+        try:
+            following, stages, settled = driver.run(cycler.cycle(carried))
+        except (Halt, ModelError) as error:
+            status = error.stop.status if isinstance(error, Halt) else Status.MODEL_FAILED
+            if carried.done == 0 and status is not Status.MAX_EVALUATIONS:
+                raise ModelError(str(error)) from error.__cause__
+            return carried, Stop(status, f"Stopped after {carried.done} of {cycler.count} times. {error}")
+        page, carried = logbook.page(carried.done, stages, settled), following
+        logbook.enter(page)
+        if store is not None:
+            counts = {"evaluations": np.array(context.evaluations), "failures": np.array(context.failures)}
+            store.advance(carried.done, page, carried.arrays() | counts)
+        bar.update(carried.done)
+    return carried, None
 
 
 def _scheme(

@@ -62,6 +62,20 @@ class Carried:
     memory: dict[str, Array] = field(default_factory=dict)
     """What the localisation has learnt and, with a static covariance, a first iterate for the next window."""
 
+    def arrays(self) -> dict[str, Array]:
+        """As plain arrays by name."""
+        named = {f"members:{k}": rows for k, rows in self.members.items()} | {
+            f"memory:{k}": v for k, v in self.memory.items()
+        }
+        return named | {"done": np.array(self.done), "final": self.final, "inflation": np.array(self.inflation)}
+
+    @classmethod
+    def of(cls, arrays: dict[str, Array]) -> "Carried":
+        """The inverse of `arrays`."""
+        members = {int(name[8:]): rows for name, rows in arrays.items() if name.startswith("members:")}
+        memory = {name[7:]: values for name, values in arrays.items() if name.startswith("memory:")}
+        return cls(int(arrays["done"]), members, arrays["final"], float(arrays["inflation"]), memory)
+
 
 class Analysed(NamedTuple):
     """One stage: the physical means and spreads at some times, members at some, and figures of the fit."""

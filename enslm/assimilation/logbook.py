@@ -10,8 +10,8 @@ import xarray as xr
 from ..core.errors import InputError
 from ..core.runs import Array
 from ..core.status import Stop
+from ..execution.files import PathLike
 from ..problem.layout import MEMBER, Layout, State
-from ..results.files import PathLike
 from ..results.opening import open_result
 from ..results.run import FIGURES, SERIES, Run, RunFile
 from .cycling import Analysed, Carried

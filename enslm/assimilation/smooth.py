@@ -18,12 +18,12 @@ from ..core.status import Halt
 from ..estimates.map_cost import KnownTerm
 from ..estimates.task import Task
 from ..execution.driver import driving
+from ..execution.files import PathLike
 from ..methods import slm
 from ..problem.layout import State
 from ..problem.observations import Observations
 from ..results.diagnostics import fit_statistics, misfit_warning, observation_table
 from ..results.display import history_of
-from ..results.files import PathLike
 from ..results.result import Result
 from .analysis import FATAL, Minimum, find_minimum, window_source
 from .dynamics import series
@@ -90,7 +90,10 @@ def smooth(
     ends = sorted({stage for stage in stages if stage < count} | {count})
     record = {"method": "slm", "members": int(members), "seed": int(seed), "stages": ends}
     record |= {"weak_constraint": model_error is not None, **dataclasses.asdict(settings)}
-    with driving(system.function, context, workers, progress) as driver:
+    fingerprint = {"kind of run": "smooth", **record}
+    with driving(
+        system.function, context, workers, progress, checkpoint, lambda: fingerprint | system.fingerprint()
+    ) as driver:
         try:
             result = driver.run(
                 _smooth(system, int(members), ends, settings, record | {"max_evaluations": max_evaluations})

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..api.fingerprints import of_problem, of_root
 from ..background.composite import block_root
 from ..background.covariances import root_of
 from ..background.prior import Background, Prior
@@ -16,6 +17,7 @@ from ..background.transforms import Transform
 from ..core.errors import InputError, nearest
 from ..core.runs import Array, Batch, Context, Key, Runs, succeeded
 from ..estimates.jacobians import too_many_failures
+from ..execution.checkpoint import digest
 from ..methods.members import redraw
 from ..problem.layout import Layout
 from ..problem.observations import Observations
@@ -83,6 +85,17 @@ class System:
         )
         mean, root = np.concatenate([prior.mean for prior in priors]), block_root([prior.root for prior in priors])
         return Prior(mean, root, Transform(limits), localization=priors[0].localization)
+
+    def fingerprint(self) -> dict[str, Any]:
+        """What a checkpoint must agree with."""
+        schedule = self.schedule
+        problem = of_problem(self.prior, schedule.whole, schedule.layout, self.function.identity)
+        errors = self.errors and of_root(self.errors)
+        return problem | {
+            "list of times": digest(schedule.times),
+            "model error": errors,
+            "parameter": list(self.parameters),
+        }
 
     def batch(self, latent: Array, leg: Leg, key: Key, width: int, retries: int = 0) -> Batch:
         """A request to run transformed states along a leg that has `width` predictions."""

@@ -52,7 +52,7 @@ def demo(
 def _draw(result: Any, truth: Any, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    from ..results.files import atomic
+    from ..execution.files import atomic
 
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     errors, costs = figure.subplots(1, 2, width_ratios=[2, 1])

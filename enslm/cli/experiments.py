@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ..core.errors import InputError
 from .outputs import Overwrite, claim, conclude
 
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="The netCDF file, in place of the experiment's.")]
@@ -12,13 +13,13 @@ Workers = Annotated[str | None, typer.Option(help="A number of local processes, 
 Budget = Annotated[int | None, typer.Option(help="The limit on model runs, in place of the experiment's.")]
 
 
-def open_experiment(path: Path) -> tuple[Any, Any]:
+def open_experiment(path: Path, load_model: bool = True) -> tuple[Any, Any]:
     """The checked file, and its parts."""
     from ..experiments.build import Setup
     from ..experiments.schema import load
 
     experiment = load(path)
-    return experiment, Setup(experiment, path.parent)
+    return experiment, Setup(experiment, path.parent, load_model)
 
 
 def destination(*choices: Path | None) -> Path:
@@ -26,6 +27,14 @@ def destination(*choices: Path | None) -> Path:
     path = next(choice for choice in choices if choice is not None)
     path.parent.mkdir(parents=True, exist_ok=True)
     return path
+
+
+def result_paths(path: Path, experiment: Any, output: Path | None) -> tuple[Path, Path | None]:
+    """Where the result and any report go."""
+    table = experiment.output
+    return destination(output, table.result, path.with_name(f"{path.stem}-result.nc")), table.report and destination(
+        table.report
+    )
 
 
 def _workers(flag: str | None, experiment: Any) -> Any:
@@ -37,16 +46,21 @@ def run(
     output: Output = None,
     workers: Workers = None,
     max_evaluations: Budget = None,
+    checkpoint: Annotated[Path | None, typer.Option(help="A file that keeps finished runs, to resume from.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Run an experiment file, and write its result."""
     from ..experiments.running import run_experiment, score
 
     spec, setup = open_experiment(experiment)
-    output = destination(output, spec.output.result, experiment.with_name(f"{experiment.stem}-result.nc"))
-    report = spec.output.report and destination(spec.output.report)
+    output, report = result_paths(experiment, spec, output)
     claim([output, report], [experiment, *setup.inputs], overwrite)
-    result, truth = run_experiment(setup, max_evaluations, output, workers=_workers(workers, spec))
+    checkpoint = checkpoint or spec.execution.checkpoint
+    if checkpoint is not None and destination(checkpoint).resolve() == output.resolve():
+        raise InputError("The checkpoint and the result need different names.")
+    result, truth = run_experiment(
+        setup, max_evaluations, output, workers=_workers(workers, spec), checkpoint=checkpoint
+    )
     deliver(result, report)
     for line in score(result, truth):
         print(line)
@@ -72,9 +86,9 @@ def compare(
     """Compare methods on an experiment. Writes the scores, and a PNG beside them."""
     from matplotlib.figure import Figure
 
+    from ..execution.files import NETCDF_LOCK, atomic
     from ..experiments.running import compare_methods
     from ..report.comparison import draw_comparison
-    from ..results.files import NETCDF_LOCK, atomic
     from ..results.netcdf import FORMAT
 
     spec, setup = open_experiment(experiment)

@@ -6,14 +6,16 @@ from typing import Annotated, Any
 
 import typer
 
+from ..core.errors import InputError, ModelError
 from ..core.version import __version__
 from .assimilate import assimilate
 from .demo import demo
 from .experiments import compare, run
+from .jobs import ask, tell
 from .report import report
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, assimilate, run, compare, report):
+for command in (demo, assimilate, run, compare, ask, tell, report):
     app.command()(command)
 
 
@@ -35,8 +37,6 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="enslm")
         except Exception as error:
-            from ..core.errors import InputError, ModelError
-
             if not isinstance(error, InputError | ModelError | OSError | MemoryError):
                 raise
             print(f"error: {error}", file=sys.stderr)

@@ -14,7 +14,7 @@ Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 
 def claim(outputs: Iterable[Path | None], inputs: Iterable[Path], overwrite: bool) -> None:
     """Before any work, refuse outputs that cannot be written or that would destroy something."""
-    from ..results.files import check_output
+    from ..execution.files import check_output
 
     paths, inputs = [path for path in outputs if path is not None], list(inputs)
     if len({path.resolve() for path in paths}) < len(paths):

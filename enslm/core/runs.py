@@ -67,6 +67,8 @@ class Context:
     evaluations: float = 0
     failures: int = 0
     last_failure: str = ""
+    gave_up: bool = False
+    """Whether failures have ended the run."""
     history: list[Record] = field(default_factory=list)
 
     def rng(self, *key: int | str) -> np.random.Generator:

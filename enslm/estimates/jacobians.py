@@ -86,6 +86,7 @@ class Source(ABC):
 
 def too_many_failures(context: Context, failed: int, count: int) -> Halt:
     """The end of a run whose model fails too often to be linearised."""
+    context.gave_up = True
     return Halt(
         Status.MODEL_FAILED,
         f"{failed} of {count} model runs kept failing, so the result is the best state so far. "

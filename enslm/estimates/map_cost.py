@@ -194,8 +194,7 @@ class MapEstimator(Estimator):
         assert self.point is not None
         distance = math.hypot(model.distance, self.source.unexplored)
         if self.trials and np.isnan(self.trials[-1].misfit[0]):
-            halt = too_many_failures(self.source.context, self.rejections, self.rejections)
-            return halt.stop if self.rejections >= 12 else None
+            return too_many_failures(self.source.context, 12, 12).stop if self.rejections >= 12 else None
         directions = min(self.point.misfit.size, self.point.control.size)
         floor = 0.3 if self.source.faithful else 0.5 * math.sqrt(directions)
         if distance < floor:

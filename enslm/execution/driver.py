@@ -2,16 +2,18 @@
 
 import contextlib
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..core.errors import InputError, ModelError, check_integer
-from ..core.runs import Array, Batch, Context, Runs
+from ..core.runs import Array, Batch, Context, Key, Runs
 from ..core.status import Halt, Status
 from ..problem.forward import FlatFunction, Ticket
 from .attempts import Failure, Outcome, Serial, failed
+from .checkpoint import Checkpoint
+from .files import PathLike
 from .progress import Progress
 
 T = TypeVar("T")
@@ -20,22 +22,35 @@ T = TypeVar("T")
 class Driver:
     """Counts every run, retries failed ones where the batch asks, and blanks those that stay failed."""
 
-    def __init__(self, executor: Any, context: Context, progress: Progress | None = None) -> None:
+    def __init__(
+        self,
+        executor: Any,
+        context: Context,
+        progress: Progress | None = None,
+        checkpoint: Checkpoint | None = None,
+        forgiving: bool = True,
+    ) -> None:
         self.executor, self.context, self.progress = executor, context, progress
+        self.checkpoint, self.forgiving = checkpoint, forgiving
+        self.troubled: list[Key] = []
+        """The batches since the last one in which nothing failed."""
 
     def run(self, method: Runs[T]) -> T:
         """Drive a method to its end."""
         outputs: Any = None
         halt = None
-        while True:
-            try:
+        try:
+            while True:
                 batch = method.send(outputs) if halt is None else method.throw(halt)
-            except StopIteration as end:
-                return end.value
-            try:
-                outputs, halt = self._evaluate(batch), None
-            except Halt as error:
-                halt = error
+                try:
+                    outputs, halt = self._evaluate(batch), None
+                except Halt as error:
+                    halt = error
+        except StopIteration as end:
+            return end.value
+        finally:
+            if self.context.gave_up and self.checkpoint is not None and self.forgiving:
+                self.checkpoint.forgive(self.troubled)
 
     def _evaluate(self, batch: Batch) -> Array:
         context, count = self.context, len(batch.states)
@@ -69,13 +84,17 @@ class Driver:
                     self.progress.update(context.evaluations, cost)
             if not failures:
                 assert outputs is not None
+                self.troubled = self.troubled if attempt or batch.key[-1] == "final" else []
                 return outputs
+            self.troubled.append(key)
             members = np.array(sorted(failures))
             context.failures += members.size
             context.last_failure = failures[members[-1]].message
-            if batch.first and failures[members[0]].malformed:
+            if batch.first and failures[members[0]].malformed and context.evaluations <= count * batch.price:
+                context.gave_up = True
                 raise InputError(failures[members[0]].message)
         if batch.first or outputs is None:
+            context.gave_up = True
             raise _first_failure(failures[members[0]])
         outputs[members] = np.nan
         return outputs
@@ -83,7 +102,19 @@ class Driver:
     def _outcomes(self, batch: Batch, ticket: Ticket) -> Iterator[Outcome]:
         if batch.inline is not None:
             return Serial(_Inline(batch.inline)).run(batch.states, ticket)
-        return self.executor.run(batch.states, ticket)
+        if self.checkpoint is None:
+            return self.executor.run(batch.states, ticket)
+        return self._recorded(self.checkpoint, batch.states, ticket)
+
+    def _recorded(self, checkpoint: Checkpoint, states: Array, ticket: Ticket) -> Iterator[Outcome]:
+        """The stored outcomes, and then the others, each stored as soon as it is in."""
+        stored = checkpoint.recall(states, ticket)
+        yield from stored
+        missing = np.setdiff1d(ticket.members, [outcome.members[0] for outcome in stored])
+        if missing.size:
+            for outcome in self.executor.run(states, ticket._replace(members=missing)):
+                checkpoint.record(states, ticket, outcome)
+                yield outcome
 
 
 class _Inline(FlatFunction):
@@ -132,12 +163,23 @@ def connect(workers: Any) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def driving(function: FlatFunction, context: Context, workers: Any, progress: bool | None) -> Iterator[Driver]:
-    """A driver, with its cluster and progress bar open for the whole run."""
-    with connect(workers) as client, contextlib.closing(Progress(progress, "model runs", context.budget)) as bar:
+def driving(
+    function: FlatFunction,
+    context: Context,
+    workers: Any,
+    progress: bool | None,
+    checkpoint: PathLike | None = None,
+    fingerprint: Callable[[], Mapping[str, Any]] = dict,
+) -> Iterator[Driver]:
+    """A driver, with its checkpoint, cluster and progress bar open for the whole run."""
+    with contextlib.ExitStack() as stack:
+        store = None
+        if checkpoint is not None:
+            store = stack.enter_context(contextlib.closing(Checkpoint(checkpoint, fingerprint())))
         executor: Any = Serial(function)
-        if client is not None:
+        if (client := stack.enter_context(connect(workers))) is not None:
             from .cluster import Cluster
 
             executor = Cluster(function, client)
-        yield Driver(executor, context, bar if bar.enabled else None)
+        bar = stack.enter_context(contextlib.closing(Progress(progress, "model runs", context.budget)))
+        yield Driver(executor, context, bar if bar.enabled else None, store)

@@ -20,6 +20,7 @@ from ..background.prior import Background
 from ..core.errors import InputError, ModelError, nearest
 from ..core.runs import Array, stream
 from ..io.backgrounds import read_members
+from ..io.program import Program
 from ..io.tables import read_table
 from ..problem.forward import Forward, takes_rng
 from ..problem.layout import MEMBER, Layout, State
@@ -52,8 +53,16 @@ def _from_file(folder: Path, name: str) -> Any:
 
 def build_model(table: ModelTable, folder: Path) -> Any:
     """A plug-in or a class is called with the options. A function is given them on every run."""
-    if table.name is None:
-        raise InputError("[model] needs a name: a built-in model, an entry point, or 'file.py:function'.")
+    if table.command and table.name is None:
+        first, *rest = table.command
+        copied = table.template is not None and (table.template / first).is_file()
+        first = str(folder / first) if "/" in first and not copied else first
+        keywords = table.model_dump(exclude={"name", "options", "batched", "command", "folder"})
+        return Program([first, *rest], folder=table.folder or folder / "runs", **keywords)
+    if table.name is None or table.command:
+        raise InputError(
+            "[model] needs either a `command`, or a `name`: a built-in model, an entry point or 'file.py:function'."
+        )
     own = ":" in table.name
     found = _from_file(folder, table.name) if own else find_model(table.name)
     if table.options:
@@ -72,13 +81,16 @@ def build_model(table: ModelTable, folder: Path) -> Any:
 class Setup:
     """An experiment's parts. A twin experiment makes a new truth and new observations for each seed."""
 
-    def __init__(self, experiment: Experiment, folder: Path) -> None:
+    def __init__(self, experiment: Experiment, folder: Path, load_model: bool = True) -> None:
         self.experiment = experiment
         if (experiment.observations is None) == (experiment.twin is None):
             raise InputError("An experiment needs exactly one of the tables [observations] and [twin].")
         if experiment.model is None:
             raise InputError("An experiment needs a [model].")
-        self.model = self.true_model = build_model(experiment.model, folder)
+        self.run_folder = experiment.model.folder or folder / "runs"
+        load_model |= experiment.twin is not None or experiment.model.name is not None
+        self.model: Any = build_model(experiment.model, folder) if load_model else None
+        self.true_model = self.model
         if experiment.twin is not None and experiment.twin.options:
             options = experiment.model.options | experiment.twin.options
             self.true_model = build_model(experiment.model.model_copy(update={"options": options}), folder)

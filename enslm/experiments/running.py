@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..api.ask_tell import AskTell
 from ..api.solve import solve
 from ..assimilation.cycle import cycle
 from ..background.gaussian import Gaussian
 from ..core.errors import InputError, nearest
 from ..core.settings import parse_settings
+from ..io.program import RunFiles
 from ..methods import METHODS
 from ..problem.layout import Layout, State, is_labelled
 from .build import Setup
@@ -59,6 +61,18 @@ def run_experiment(
         truth=None if truth is None else setup.forward(setup.true_model)(truth),
         output=output,
     ), None
+
+
+def ask_tell(setup: Setup, checkpoint: Path, max_evaluations: int | None) -> tuple[AskTell, RunFiles]:
+    """The experiment as a job whose runs are made elsewhere, and the files of a run."""
+    experiment, table = setup.experiment, setup.experiment.model
+    if experiment.cycle is not None or table is None:
+        raise InputError("ask and tell need a [model] with its `input` and `output` files, and no [cycle].")
+    background, truth = setup.background(experiment.seed)
+    files = RunFiles(table.template, table.input, table.output, table.variable)
+    files.check(background._layout)
+    observations, keywords = setup.observations(experiment.seed, truth), method_keywords(setup, max_evaluations)
+    return AskTell(background, observations, checkpoint, linear=table.linear, **keywords), files
 
 
 def score(result: Any, truth: State | None) -> list[str]:

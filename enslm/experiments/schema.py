@@ -33,6 +33,15 @@ class ModelTable(Table):
     options: dict[str, Any] = {}
     batched: bool = False
     linear: bool = False
+    command: list[str] | None = None
+    template: File | None = None
+    input: str = "state.nc"
+    output: str = "output.nc"
+    variable: str | None = None
+    folder: File | None = None
+    timeout: Positive | None = None
+    keep: Literal["failed", "all"] = "failed"
+    env: dict[str, str] = {}
 
 
 class BackgroundTable(Table):
@@ -97,6 +106,7 @@ class CompareTable(Table):
 
 class ExecutionTable(Table):
     workers: Count | str | None = None
+    checkpoint: File | None = None
 
 
 class OutputTable(Table):

@@ -3,7 +3,7 @@
 import xarray as xr
 
 from ..core.errors import InputError, nearest
-from ..results.files import NETCDF_LOCK, PathLike
+from ..execution.files import NETCDF_LOCK, PathLike
 
 
 def read_members(path: PathLike, variable: str) -> xr.DataArray:

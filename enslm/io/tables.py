@@ -3,13 +3,13 @@
 import pandas as pd
 
 from ..core.errors import InputError
-from ..results.files import PathLike
+from ..execution.files import PathLike
 
 
 def read_table(path: PathLike) -> pd.DataFrame:
     """A CSV file with the columns value and std beside the coordinates."""
     try:
-        table = pd.read_csv(path)
+        table = pd.read_csv(path, comment="#")
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read as a table ({error}).") from None
     for name in ("value", "std"):

@@ -4,8 +4,8 @@ import codecs
 from pathlib import Path
 
 from ..core.errors import InputError
+from ..execution.files import PathLike
 from ..problem.memory import require_memory
-from ..results.files import PathLike
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -1,5 +1,6 @@
 """Interpolation from a gridded state to points."""
 
+import zlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -91,6 +92,10 @@ class MatrixFunction(FlatFunction):
 
     matrix: Any
     batched = True
+
+    def __post_init__(self) -> None:
+        entries = self.matrix.indices.astype("<i8").tobytes() + self.matrix.data.astype("<f4").tobytes()
+        self.identity = f"interpolation {zlib.crc32(entries)}"
 
     def __call__(self, states: Array, ticket: Ticket) -> Array:
         return np.stack([self.matrix @ state for state in states])

@@ -10,8 +10,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError
+from ..execution.files import PathLike, atomic
 from ..results.display import text
-from ..results.files import PathLike, atomic
 from .plots import views
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -12,8 +12,8 @@ import xarray as xr
 
 from ..core.errors import InputError
 from ..core.version import __version__
+from ..execution.files import NETCDF_LOCK, PathLike, atomic
 from ..problem.layout import State, field_names
-from .files import NETCDF_LOCK, PathLike, atomic
 
 FORMAT = 1
 FILL = 9.969209968386869e36

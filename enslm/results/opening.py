@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from ..execution.files import PathLike
 from . import netcdf
-from .files import PathLike
 from .result import Result
 from .run import Run
 

@@ -7,10 +7,10 @@ import xarray as xr
 
 from ..core.errors import InputError
 from ..core.status import Status
+from ..execution.files import PathLike
 from ..problem.layout import MEMBER, State
 from . import netcdf
 from .display import Summarised
-from .files import PathLike
 
 _STATISTICS = {"spread": "posterior standard deviation", "increment": "analysis increment"}
 

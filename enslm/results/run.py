@@ -12,10 +12,10 @@ import xarray as xr
 from ..core.errors import InputError
 from ..core.runs import Array
 from ..core.status import Status
+from ..execution.files import NETCDF_LOCK, PathLike, atomic
 from ..problem.layout import MEMBER, State
 from . import netcdf
 from .display import Summarised
-from .files import NETCDF_LOCK, PathLike, atomic
 
 SERIES = {
     "analysis": ("", ""),

@@ -1,0 +1,225 @@
+"""The checkpoint: a record of every finished model run, in one SQLite file (format 1).
+
+Methods are deterministic given their seed and the outputs of their runs. So a run resumes by
+starting again and being handed the stored outputs, which gives the same bits without storing any
+method's inner state. SQLite makes each write atomic, and its lock keeps a second process out.
+"""
+
+import contextlib
+import hashlib
+import io
+import json
+import sqlite3
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import EnslmWarning, InputError
+from ..core.runs import Array, Key
+from ..problem.forward import Ticket
+from .attempts import Failure, Outcome, failed
+from .files import PathLike, check_output
+
+FORMAT, APPLICATION = 1, 0x656E736C
+TABLES = """
+CREATE TABLE problem (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE runs (id INTEGER PRIMARY KEY AUTOINCREMENT, key TEXT NOT NULL, attempt INTEGER NOT NULL,
+                   member INTEGER NOT NULL, state BLOB NOT NULL, output BLOB, failure TEXT,
+                   UNIQUE (key, attempt, member));
+CREATE TABLE snapshots (name TEXT NOT NULL, number INTEGER NOT NULL, arrays BLOB NOT NULL, PRIMARY KEY (name, number))
+"""
+WAITING = "output IS NULL AND failure IS NULL"
+FREE = ("max_evaluations", "max_iterations")
+"""Settings that may change between one call and the next."""
+
+
+def digest(*arrays: Any) -> str:
+    """A fingerprint of exact input."""
+    sha = hashlib.sha256()
+    for array in arrays:
+        sha.update(np.ascontiguousarray(array, "<f8").tobytes())
+    return sha.hexdigest()
+
+
+def sketch(values: Array) -> dict[str, list[float]]:
+    """A fingerprint of computed values, whose last bits may differ between machines."""
+    flat = values.ravel()
+    waves = [np.cos(k * np.arange(flat.size)) for k in (0, 1, 2)]
+    squashed = np.arcsinh(flat / (np.median(np.abs(flat[:: 1 + flat.size // 1000])) or 1.0))  # fields differ in size
+    return {"sketch": [float(flat.size), float(np.abs(flat).sum()), *(float(squashed @ wave) for wave in waves)]}
+
+
+def _agree(old: Any, new: Any) -> bool:
+    if isinstance(old, dict) and isinstance(new, dict) and "sketch" in old and "sketch" in new:
+        old, new = old["sketch"], new["sketch"]
+        return bool(
+            np.allclose(old[:2], new[:2], 1e-7, 0) and np.allclose(old[2:], new[2:], 1e-7, 1e-7 * old[0] ** 0.5)
+        )
+    return bool(old == new)
+
+
+def _bytes(values: Array) -> bytes:
+    return values.astype("<f8").tobytes()
+
+
+class Checkpoint:
+    """An open checkpoint, which this process alone may use until it is closed."""
+
+    def __init__(self, path: PathLike, problem: Mapping[str, Any], wait: float = 1.0) -> None:
+        self.path, self.warned = check_output(path), False
+        with self._reporting():
+            self.database = sqlite3.connect(self.path, timeout=wait, isolation_level=None)
+        try:
+            with self._writing(), self._reporting():
+                self._check({name: value for name, value in problem.items() if name not in FREE})
+                self.database.execute("PRAGMA locking_mode = EXCLUSIVE")
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        """Release the file."""
+        self.database.close()
+
+    @contextlib.contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            if getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY"):
+                raise InputError(
+                    f"{self.path} is in use by another run. Wait for it, or choose another path."
+                ) from None
+            if isinstance(error, sqlite3.OperationalError):
+                raise OSError(
+                    f"{self.path} cannot be written ({error}). It keeps every earlier run: "
+                    "free some space, and run again."
+                ) from None
+            raise InputError(f"{self.path} is not an enslm checkpoint, or is damaged. Choose another path.") from None
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        with self._reporting():
+            self.database.execute("BEGIN EXCLUSIVE")
+            with self.database:
+                yield
+
+    def _query(self, sql: str, *values: Any) -> list[Any]:
+        with self._reporting():
+            return self.database.execute(sql, values).fetchall()
+
+    def _check(self, problem: Mapping[str, Any]) -> None:
+        texts = {name: json.dumps(value, default=lambda item: item.tolist()) for name, value in problem.items()}
+        if not self._query("SELECT 1 FROM sqlite_master"):
+            for statement in (
+                *TABLES.split(";"),
+                f"PRAGMA application_id = {APPLICATION}",
+                f"PRAGMA user_version = {FORMAT}",
+            ):
+                self.database.execute(statement)
+            self.database.executemany("INSERT INTO problem VALUES (?, ?)", texts.items())
+        if self._query("PRAGMA application_id")[0][0] != APPLICATION:
+            raise InputError(f"{self.path} is not an enslm checkpoint. Choose another path.")
+        if self._query("PRAGMA user_version")[0][0] > FORMAT:
+            raise InputError(f"{self.path} comes from a newer enslm. Upgrade enslm.")
+        stored = {name: json.loads(value) for name, value in self._query("SELECT name, value FROM problem")}
+        for name, text in texts.items():  # a setting that an older release did not have is not held against it
+            if name in stored and not _agree(stored[name], json.loads(text)):
+                detail = f" ({stored[name]!r} there, {problem[name]!r} here)" if len(text) < 30 else ""
+                raise InputError(
+                    f"{self.path} belongs to another run: its {name} differs{detail}. "
+                    "Repeat that run's input and settings, or choose another path."
+                )
+
+    def recall(self, states: Array, ticket: Ticket) -> list[Outcome]:
+        """The stored outcomes of the ticket's members."""
+        sql = f"SELECT member, state, output, failure FROM runs WHERE key = ? AND attempt = ? AND NOT ({WAITING})"
+        wanted, outcomes = set(ticket.members.tolist()), []
+        for member, state, output, failure in self._query(sql, _name(ticket.key), ticket.attempt):
+            if member not in wanted:
+                continue
+            stored, asked = np.frombuffer(state, "<f8"), states[member]
+            if stored.shape != asked.shape or not np.allclose(
+                stored, asked, 1e-7, 1e-7 * np.median(np.abs(asked[:1000]))
+            ):
+                if not self.warned:
+                    message = f"Some runs in {self.path} were of other states than those now needed, and are repeated."
+                    warnings.warn(
+                        f"{message} The version of enslm or of the model may differ.", EnslmWarning, stacklevel=2
+                    )
+                self.warned = True
+            elif failure is not None:
+                outcomes.append(failed(np.array([member]), Failure(failure)))
+            else:
+                outcomes.append(Outcome(np.array([member]), np.frombuffer(output, "<f8")[None], {}))
+        return outcomes
+
+    def record(self, states: Array, ticket: Ticket, outcome: Outcome) -> None:
+        """Store finished runs."""
+        rows = []
+        for k, member in enumerate(outcome.members.tolist()):
+            failure = outcome.failures.get(member)
+            output = None if failure or outcome.outputs is None else _bytes(outcome.outputs[k])
+            rows.append(
+                (_name(ticket.key), ticket.attempt, member, _bytes(states[member]), output, failure and failure.message)
+            )
+        with self._writing():
+            self.database.executemany("INSERT OR REPLACE INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)
+
+    def forgive(self, keys: list[Key]) -> None:
+        """Forget the failures of these batches, so that they are tried again once the model is mended."""
+        with self._writing():
+            self.database.executemany(
+                "DELETE FROM runs WHERE key = ? AND failure NOT NULL", [(_name(key),) for key in keys]
+            )
+
+    def request(self, states: Array, ticket: Ticket) -> dict[int, Array]:
+        """Note runs that someone else will make. Returns their states by an id that stays the same."""
+        ids = {}
+        with self._writing():
+            for member in ticket.members.tolist():
+                where = (_name(ticket.key), ticket.attempt, member)
+                sql = f"SELECT id FROM runs WHERE key = ? AND attempt = ? AND member = ? AND {WAITING}"
+                if not self._query(sql, *where):
+                    self._query(
+                        "INSERT OR REPLACE INTO runs VALUES (NULL, ?, ?, ?, ?, NULL, NULL)",
+                        *where,
+                        _bytes(states[member]),
+                    )
+                ids[self._query(sql, *where)[0][0]] = states[member]
+        return ids
+
+    def answer(self, answers: Mapping[int, Array | str]) -> None:
+        """Store the outputs, or the reasons for failure, of requested runs: all of them, or none."""
+        with self._writing():
+            for run, answer in answers.items():
+                new = (None, answer) if isinstance(answer, str) else (_bytes(answer), None)
+                found = self._query("SELECT output, failure FROM runs WHERE id = ?", run)
+                if not found:
+                    raise InputError(f"No run has the id {run!r}. Use the ids that ask returned.")
+                if found[0] != (None, None) and found[0][0] != new[0]:
+                    raise InputError(f"Run {run} has been told already, with another output. Ask for the next runs.")
+                self._query("UPDATE runs SET output = ?, failure = ? WHERE id = ?", *new, run)
+
+    def advance(self, number: int, page: Mapping[str, Array], carried: Mapping[str, Array]) -> None:
+        """End a cycle: add its page of estimates, replace the carried state, and drop the runs behind them."""
+        with self._writing():
+            self._query("DELETE FROM runs")
+            for name, place, arrays in (("page", number, page), ("carried", 0, carried)):
+                buffer = io.BytesIO()
+                np.savez(buffer, **arrays)  # type: ignore[arg-type]
+                self._query("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?)", name, place, buffer.getvalue())
+
+    def snapshots(self, name: str) -> Iterator[dict[str, Array]]:
+        """The stored pages in order, or the carried state if there is one."""
+        with self._reporting():
+            for (arrays,) in self.database.execute(
+                "SELECT arrays FROM snapshots WHERE name = ? ORDER BY number", (name,)
+            ):
+                yield dict(np.load(io.BytesIO(arrays), allow_pickle=False))
+
+
+def _name(key: Key) -> str:
+    return "/".join(map(str, key))
