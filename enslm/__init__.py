@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from .core.errors import ModelError as ModelError
     from .core.status import Status as Status
     from .experiments.compare import compare as compare
+    from .io.backgrounds import read_background as read_background
+    from .io.observations import read_observations as read_observations
     from .io.program import Program as Program
     from .problem.forward import Forward as Forward
     from .problem.observations import Observations as Observations
@@ -75,6 +77,8 @@ _HOMES = {
     "levenberg_marquardt": ".api.custom",
     "open_result": ".results.opening",
     "plot": ".report.plots",
+    "read_background": ".io.backgrounds",
+    "read_observations": ".io.observations",
     "smooth": ".assimilation.smooth",
     "solve": ".api.solve",
     "twin": ".assimilation.twin",

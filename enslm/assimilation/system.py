@@ -106,7 +106,7 @@ class System:
         """Members' predictions, `width` in all, and their physical states as (time, member, unknown)."""
         if max((leg.start, *leg.keep)) == leg.start and not leg.observe:
             return latent[:, :0], self.prior.transform.to_physical(latent)[None]
-        outputs = yield self.batch(latent, leg, key, width, retries=1 + (len(latent) == 1))
+        outputs = yield self.batch(latent, leg, key, width, retries=6 if len(latent) == 1 else 2)
         alive = succeeded(outputs)
         if not alive.all():
             if alive.sum() < max(2, len(alive) / 2):

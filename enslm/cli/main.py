@@ -12,10 +12,11 @@ from .assimilate import assimilate
 from .demo import demo
 from .experiments import compare, run
 from .jobs import ask, tell
+from .reading import inspect
 from .report import report
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, assimilate, run, compare, ask, tell, report):
+for command in (demo, assimilate, run, compare, ask, tell, report, inspect):
     app.command()(command)
 
 
@@ -39,5 +40,5 @@ def main(arguments: list[str] | None = None) -> None:
         except Exception as error:
             if not isinstance(error, InputError | ModelError | OSError | MemoryError):
                 raise
-            print(f"error: {error}", file=sys.stderr)
+            print("error:", *str(error).split(), file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 1)

@@ -48,7 +48,7 @@ class Source(ABC):
         """The posterior at the analysis, for a background term with this curvature."""
         return posterior(self.task.prior, linear, self.task.members, rng, precision)
 
-    def probe(self, point: Point, offsets: Array, j: int, attempts: int = 5) -> Runs[Array]:
+    def probe(self, point: Point, offsets: Array, j: int, attempts: int = 10) -> Runs[Array]:
         """The whitened change in the prediction along each offset, with NaN rows where runs kept failing."""
         task = self.task
         if task.linear and self.step is None:

@@ -38,7 +38,8 @@ class Task:
     def first_run(self, latent: Array) -> Runs[Array]:
         """The prediction at the starting point, which must succeed."""
         learn = self.derivatives.learn_labels if self.derivatives and self.derivatives.needs_labels else None
-        outputs = yield self.batch(latent[None], (0, "start"), retries=2, first=True, inline=learn)
+        retries = 2 if self.reports else 6  # a long cycled run has many starting points to be unlucky at
+        outputs = yield self.batch(latent[None], (0, "start"), retries=retries, first=True, inline=learn)
         return outputs[0]
 
 

@@ -14,16 +14,17 @@ from ..assimilation.plugins import find_model
 from ..assimilation.twin import in_time, simulate
 from ..assimilation.window import Window
 from ..background.covariances import Matern
-from ..background.ensemble import Ensemble
 from ..background.gaussian import Gaussian
 from ..background.prior import Background
 from ..core.errors import InputError, ModelError, nearest
 from ..core.runs import Array, stream
-from ..io.backgrounds import read_members
+from ..io.backgrounds import expand, read_background
+from ..io.exchange import read_outputs
+from ..io.observations import counts, read_observations
 from ..io.program import Program
-from ..io.tables import read_table
+from ..io.records import Reading
 from ..problem.forward import Forward, takes_rng
-from ..problem.layout import MEMBER, Layout, State
+from ..problem.layout import Layout, State
 from ..problem.observations import Observations
 from ..problem.problem import Problem
 from .schema import Experiment, ModelTable
@@ -85,21 +86,24 @@ class Setup:
         self.experiment = experiment
         if (experiment.observations is None) == (experiment.twin is None):
             raise InputError("An experiment needs exactly one of the tables [observations] and [twin].")
-        if experiment.model is None:
-            raise InputError("An experiment needs a [model].")
-        self.run_folder = experiment.model.folder or folder / "runs"
-        load_model |= experiment.twin is not None or experiment.model.name is not None
-        self.model: Any = build_model(experiment.model, folder) if load_model else None
-        self.true_model = self.model
-        if experiment.twin is not None and experiment.twin.options:
-            options = experiment.model.options | experiment.twin.options
-            self.true_model = build_model(experiment.model.model_copy(update={"options": options}), folder)
+        table = experiment.model
+        if table is None and (
+            experiment.observations is None or experiment.observations.file is None or experiment.cycle
+        ):
+            raise InputError("An experiment needs a [model], unless it analyses a file of observations at points.")
+        self.run_folder = (table and table.folder) or folder / "runs"
+        wanted = table is not None and (load_model or experiment.twin is not None or table.name is not None)
+        self.model: Any = build_model(table, folder) if table is not None and wanted else None
+        self.true_model: Any = self.model
+        if table is not None and experiment.twin is not None and experiment.twin.options:
+            options = table.options | experiment.twin.options
+            self.true_model = build_model(table.model_copy(update={"options": options}), folder)
 
     @property
     def inputs(self) -> list[Path]:
         """The files that are read."""
         tables = (self.experiment.background, self.experiment.observations)
-        return [table.file for table in tables if table is not None and table.file is not None]
+        return expand([table.file for table in tables if table is not None and table.file is not None])
 
     def times(self) -> Array:
         """The observation times of [window]."""
@@ -122,8 +126,6 @@ class Setup:
 
     def _mean(self) -> State:
         table, template = self.experiment.background, getattr(self.model, "template", None)
-        if table.file is not None:
-            return read_members(table.file, str(table.variable))
         if isinstance(table.mean, dict):
             return xr.Dataset(table.mean)
         if template is not None:
@@ -137,7 +139,7 @@ class Setup:
         """The background's covariance about a mean."""
         table = self.experiment.background
         if table.std is None:
-            raise InputError("[background] needs a `std`, or a `file` with members along `member_dim`.")
+            raise InputError("[background] needs a `std`, or a `file` of members.")
         if table.length is None:
             return Gaussian(mean, std=table.std, transform=table.transform)
         return Gaussian(mean, Matern(table.std, table.length, table.smoothness), transform=table.transform)
@@ -145,19 +147,24 @@ class Setup:
     def background(self, seed: int) -> tuple[Background, State | None]:
         """The background and, in a twin experiment, the truth."""
         table, twin, rng = self.experiment.background, self.experiment.twin, stream(seed, "twin")
-        if table.file is not None and table.std is None:
-            members, dim = self._mean(), table.member_dim or MEMBER
-            if twin is not None:
-                raise InputError("A [twin] draws its truth from the background, so [background] needs a `std`.")
-            return Ensemble(
-                members, dim, table.localization or "auto", inflation=table.inflation, transform=table.transform
-            ), None
-        if twin is not None and table.file is None and table.mean is None and hasattr(self.model, "initial_state"):
+        truth = None
+        if table.file is not None:
+            if table.variable is None:
+                raise InputError("[background] needs the `variable` to read from its file.")
+            keywords: dict[str, Any] = table.model_dump(exclude={"file", "mean", "sampler"}) | {
+                "localization": table.localization or "auto"
+            }
+            gaussian = read_background(table.file, **keywords)
+        elif twin is not None and table.mean is None and hasattr(self.true_model, "initial_state"):
             truth = self.true_model.initial_state(rng)
             gaussian = self.gaussian(self.gaussian(truth).draw(rng))
         else:
             gaussian = self.gaussian(self._mean())
-            truth = None if twin is None else gaussian.draw(rng)
+        if not isinstance(gaussian, Gaussian):
+            if twin is not None or table.sampler:
+                raise InputError("A [twin] or a sampler draws from the background, which needs a `std` and no members.")
+            return gaussian, None
+        truth = gaussian.draw(rng) if twin is not None and truth is None else truth
         return gaussian.sampler() if table.sampler else gaussian, truth
 
     def observations(self, seed: int, truth: State | None) -> Observations:
@@ -178,11 +185,18 @@ class Setup:
             if table.values is None or table.std is None:
                 raise InputError("[observations] needs a `file`, or `values` and `std`.")
             return Observations(np.array(table.values), std=table.std)
-        rows = read_table(table.file)
-        return Observations(rows["value"].to_numpy(), std=rows["std"].to_numpy() if table.std is None else table.std)
+        return read_outputs(
+            table.file, table.variable, table.std, Reading(**table.model_dump(include=set(Reading.__annotations__)))
+        )
 
     def problem(self, seed: int) -> tuple[Problem, State | None]:
         """The inverse problem, and its truth where that is known."""
-        forward = self.forward(self.model)
         background, truth = self.background(seed)
-        return Problem(forward, background, self.observations(seed, truth)), truth
+        table = self.experiment.observations
+        if self.experiment.model is None and table is not None and table.file is not None:
+            operator, observations, rows = read_observations(
+                table.file, background, **table.model_dump(exclude={"file", "values"})
+            )
+            print(f"Observations: {counts(rows)}")
+            return Problem(operator, background, observations), None
+        return Problem(self.forward(self.model), background, self.observations(seed, truth)), truth

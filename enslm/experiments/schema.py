@@ -48,6 +48,9 @@ class BackgroundTable(Table):
     file: File | None = None
     variable: str | list[str] | None = None
     member_dim: str | None = None
+    select: dict[str, Any] = {}
+    coords: dict[str, str] = {}
+    periods: dict[str, Positive] = {}
     mean: Values | None = None
     std: Values | None = None
     length: Positive | None = None
@@ -60,9 +63,19 @@ class BackgroundTable(Table):
 
 class ObservationsTable(Table):
     file: File | None = None
-    variable: str | None = None
-    values: list[Any] | None = None
-    std: Positive | list[Any] | None = None
+    variable: str | list[str] | None = None
+    values: list[float] | list[list[float]] | None = None
+    std: Positive | list[float] | list[list[float]] | dict[str, Positive] | None = None
+    units: str | None = None
+    columns: dict[str, str] = {}
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    good_flags: list[int | str] | None = None
+    time_window: Positive | None = None
+    max_depth: Positive | None = None
+    thin: Count = 1
+    gross_error: Positive | None = None
 
 
 class TwinTable(Table):

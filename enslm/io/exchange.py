@@ -11,8 +11,11 @@ import xarray as xr
 from ..core.errors import InputError, nearest
 from ..execution.files import NETCDF_LOCK
 from ..problem.layout import State, field_names
+from ..problem.observations import Observations
 from ..results import netcdf
-from .netcdf import open_netcdf
+from .netcdf import is_netcdf, open_netcdf
+from .records import Reading
+from .tables import read_table
 from .text import read_text
 
 PLACEHOLDER = re.compile(r"\{\{\s*([^{}\[\]:]+?)\s*(?:\[([^\]]*)\])?\s*(?::([^{}]*?))?\s*\}\}")
@@ -56,9 +59,9 @@ def write_state(state: State, path: Path) -> None:
 
 def read_predictions(path: Path, variable: str | None) -> Any:
     """A netCDF file's variable, or a table's numbers: all of them, or one column."""
-    if path.suffix.lower() in NETCDF:
+    if is_netcdf(path):
         dataset = open_netcdf(path, None if variable is None else [variable])
-        names = [variable] if variable else field_names(dataset)
+        names = dataset.encoding["fields"] if variable else field_names(dataset)
         return dataset[names[0]] if len(names) == 1 else dataset
     lines = [line.strip() for line in read_text(path).splitlines()]
     lines = [line for line in lines if line and line[0] not in "#!"]
@@ -80,7 +83,22 @@ def read_predictions(path: Path, variable: str | None) -> Any:
             f"Say which column of {path.name} holds the predictions, with variable=. {nearest(variable, numeric)}"
         )
     values = np.array([_require(cell, path) for cell in columns[variable]])
-    return xr.DataArray(values, {labels[0]: list(columns[labels[0]])}) if labels else values
+    return xr.DataArray(values, {"name": list(columns[labels[0]])}) if labels else values
+
+
+def read_outputs(path: Path, variable: Any, std: Any, reading: Reading) -> Observations:
+    """Observations of a model's outputs: a netCDF variable, or a table in their order or with a `name` column."""
+    if is_netcdf(path):
+        if std is None:
+            raise InputError(f"The observations in {path} need a `std`.")
+        values = read_predictions(path, variable) if not isinstance(variable, list) else open_netcdf(path, variable)
+        return Observations(values, std=std)
+    rows = read_table(path, [], {"name": False}, reading).rows
+    values = rows["value"].mask(rows["flagged"]).to_numpy()
+    if std is None and rows["std"].isna().all():
+        raise InputError(f"{path} has no column `std`. Add one, or give [observations] a `std`.")
+    labelled = xr.DataArray(values, {"name": rows["name"].to_numpy(str)}) if "name" in rows else values
+    return Observations(labelled, std=rows["std"].to_numpy() if std is None else std)
 
 
 def _number(cell: str) -> float | None:

@@ -4,7 +4,7 @@ import contextlib
 import math
 import re
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from ..core.errors import InputError, nearest
 from ..core.runs import Array
 from ..execution.files import NETCDF_LOCK, PathLike
 from ..problem import coordinates
-from ..problem.layout import STALE_ATTRIBUTES, field_names
+from ..problem.layout import STALE_ATTRIBUTES, metadata_names
 from ..problem.memory import require_memory
 from .text import check_input
 
@@ -120,9 +120,11 @@ def open_netcdf(path: PathLike, names: Sequence[str] | None = None) -> xr.Datase
         dataset = xr.Dataset(decoded, attrs=attrs)
     except ValueError as error:
         raise InputError(f"The variables of {path} do not fit together: {error}") from None
-    fields = field_names(dataset)
     places = [name for name in helpers if names is None or name not in chosen]
-    return dataset.set_coords([name for name in places if name in fields or dataset[name].dtype.kind not in "fiu"])
+    places = [name for name in places if name not in metadata_names(dataset)]
+    dataset = dataset.set_coords(places)
+    dataset.encoding["fields"] = list(chosen)
+    return dataset
 
 
 def _companions(variable: Any) -> dict[str, Any]:
@@ -140,7 +142,14 @@ def _companions(variable: Any) -> dict[str, Any]:
             names.append(name)
     for source in [variable, *map(visible.get, [*names, *str(getattr(variable, "coordinates", "")).split()])]:
         names += [word for key in _REFERENCES for word in str(getattr(source, key, "")).replace(":", " ").split()]
-    return {name: visible[name] for name in names if name in visible and visible[name] is not variable}
+    listed = str(getattr(variable, "coordinates", "")).split()
+    found = {name: visible[name] for name in names if name in visible and visible[name] is not variable}
+    # In a ragged file, the coordinates of a sample's station lie along another dimension.
+    return {
+        name: v
+        for name, v in found.items()
+        if name not in listed or set(v.dimensions[: v.ndim - (v.dtype == "S1")]) <= dims
+    }
 
 
 def _places(name: str, other: Any, variable: Any) -> bool:
@@ -246,8 +255,9 @@ def _calendar_days(months: Array, origin: str, calendar: str) -> Array:
     return before + (months - whole) * (after - before)
 
 
-def select(dataset: xr.Dataset, choices: dict[Hashable, Any], path: PathLike) -> xr.Dataset:
-    """Keep one label along each of some dimensions, given as text or as a value. Without labels, it is an index."""
+def selection(dataset: xr.Dataset, choices: Mapping[str, Any], path: PathLike) -> dict[Hashable, int]:
+    """The index of one label along each of some dimensions. A date may be cut short, as in "2004-01"."""
+    picked: dict[Hashable, int] = {}
     for dim, choice in choices.items():
         if dim not in dataset.dims:
             raise InputError(f"{path} has no dimension {dim!r} to select from. {nearest(dim, dataset.dims)}")
@@ -265,5 +275,5 @@ def select(dataset: xr.Dataset, choices: dict[Hashable, Any], path: PathLike) ->
                 f"{choice!r} matches {matches.sum()} labels of {dim!r} in {path}. "
                 f"They run from {labels[0]} to {labels[-1]}."
             )
-        dataset = dataset.isel({dim: [int(matches.argmax())]})
-    return dataset
+        picked[dim] = int(matches.argmax())
+    return picked

@@ -39,15 +39,20 @@ def _describe(values: Any) -> str:
     return f"values of type {values.dtype}" if hasattr(values, "dtype") else f"this {type(values).__name__}"
 
 
-def field_names(dataset: xr.Dataset) -> list[Hashable]:
-    """The variables that hold values: numeric, and neither cell bounds nor a grid mapping."""
-    metadata = {
+def metadata_names(dataset: xr.Dataset) -> set[Any]:
+    """The variables that others name as their cell bounds or their grid mapping."""
+    return {
         source.get(key)
         for variable in dataset.variables.values()
         for source in (variable.attrs, variable.encoding)
         for key in ("bounds", "climatology", "grid_mapping")
         if isinstance(source.get(key), str)
     }
+
+
+def field_names(dataset: xr.Dataset) -> list[Hashable]:
+    """The variables that hold a state's values."""
+    metadata = metadata_names(dataset)
     return [name for name, var in dataset.data_vars.items() if var.dtype.kind in "fiu" and name not in metadata]
 
 

@@ -41,17 +41,27 @@ class PointOperator(Forward):
     """
 
     def __init__(self, state: State, points: Mapping[Any, Any], variable: Any = None) -> None:
-        self._layout = layout = Layout(state, "The state")
-        self._points = {name: np.atleast_1d(np.asarray(points[name])) for name in points}
-        self._matrix, status = locate(layout, self._points, variable)
+        layout, arrays = Layout(state, "The state"), {name: np.atleast_1d(np.asarray(points[name])) for name in points}
+        matrix, status = locate(layout, arrays, variable)
         if (status != USED).any():
             counts = ", ".join(f"{n} {reason}" for reason, n in pd.Series(status).value_counts().items())
             first = int((status != USED).argmax())
             raise InputError(
                 f"Not every point can be observed ({counts}; the first is point {first}). Leave those out."
             )
-        self._labels = next((c for c in (points[name] for name in points) if getattr(c, "dims", ())), None)
+        labels = next((column for column in (points[name] for name in points) if getattr(column, "dims", ())), None)
+        self._set(layout, arrays, matrix, labels)
+
+    def _set(self, layout: Layout, points: dict[Any, Array], matrix: Any, labels: Any) -> None:
+        self._layout, self._points, self._matrix, self._labels = layout, points, matrix, labels
         super().__init__(self._interpolate, True, True, jvp=self._tangent, vjp=self._adjoint)
+
+    @classmethod
+    def _located(cls, layout: Layout, points: dict[Any, Array], matrix: Any) -> "PointOperator":
+        """For points that `locate` has placed already."""
+        operator = cls.__new__(cls)
+        operator._set(layout, points, matrix, None)
+        return operator
 
     def _tangent(self, state: State, dstate: State) -> Array:
         return self._interpolate(dstate)
@@ -218,6 +228,10 @@ def _along(template: xr.DataArray, name: Hashable, points: Array) -> Stencil:
                 points = np.where(points <= 90, np.minimum(points, line[-1]), points)
             if 90 + line[0] <= line[1] - line[0]:
                 points = np.where(points >= -90, np.maximum(points, line[0]), points)
+    if kind == "depth" and variable.attrs.get("positive", "down" if "depth" in str(name) else "") == "down":
+        top, second = np.sort(nodes)[:2]
+        if 0 < top <= second - top:  # the top level stands for the water above it too
+            points = np.where(points >= 0, np.maximum(points, top), points)
     if kind == "lon":
         points = np.where(np.abs(points) <= 720, points, np.nan)
     return stencils.along_axis(name, nodes, points, 360 if kind == "lon" else period(variable))

@@ -45,7 +45,7 @@ def draw_convergence(figure: Any, result: Result | Fit) -> None:
 
 def draw_observations(figure: Any, result: Result) -> None:
     """Predictions against observations, and the departures in units of their errors."""
-    rows = result.observations
+    rows = result.observations.dropna("observation", subset=["analysis"])
     figure.set_size_inches(11, 3.6)
     scatter, histogram = figure.subplots(1, 2)
     some = rows.isel(observation=slice(None, None, 1 + rows.sizes["observation"] // 5000))

@@ -13,7 +13,7 @@ import xarray as xr
 from ..core.errors import InputError
 from ..core.version import __version__
 from ..execution.files import NETCDF_LOCK, PathLike, atomic
-from ..problem.layout import State, field_names
+from ..problem.layout import State, field_names, metadata_names
 
 FORMAT = 1
 FILL = 9.969209968386869e36
@@ -85,6 +85,7 @@ def prepare(dataset: xr.Dataset) -> xr.Dataset:
     """A copy that writes cleanly: no inherited packing, no fill on coordinates, no reference to a missing variable."""
     stacked = [dim for dim in dataset.dims if dim in dataset.indexes and dataset.indexes[dim].nlevels > 1]
     dataset = (dataset.reset_index(stacked) if stacked else dataset).copy()
+    dataset = dataset.reset_coords(metadata_names(dataset) & (set(dataset.coords) - set(dataset.indexes)))
     dataset.attrs = storable(dataset.attrs)
     fields = field_names(dataset)
     for name, variable in dataset.variables.items():

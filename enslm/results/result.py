@@ -51,7 +51,13 @@ class Result(Summarised):
 
     def to_netcdf(self, path: PathLike) -> None:
         """Write the whole result to a CF netCDF file, which `open_result` reads back."""
-        kind = netcdf.describe(self.analysis)
+        self._write(path)
+
+    def _write(self, path: PathLike, as_array: bool = False) -> None:
+        """With `as_array`, a Dataset of one field keeps its bounds in the file, and reads back as a DataArray."""
+        kind: dict[str, Any] = netcdf.describe(self.analysis) | (
+            {"type": "DataArray", "named": True} if as_array else {}
+        )
         root, spread, background = (netcdf.to_dataset(s) for s in (self.analysis, self.spread, self.background))
         for name in kind["fields"]:
             analysis = root[name].variable
