@@ -129,4 +129,4 @@ def test_templates_and_tables(tmp_path):
     (tmp_path / "a").write_text("! Fortran\n 1.5D+01  2.0-100\n 3\n")
     np.testing.assert_array_equal(read_predictions(tmp_path / "a", None), [15, 2e-100, 3])
     (tmp_path / "b").write_text("well,time,head\nB,1,2.5\nA,1,3.5\n")
-    assert read_predictions(tmp_path / "b", "head").sel(well="A") == 3.5
+    assert read_predictions(tmp_path / "b", "head").sel(name="A") == 3.5
