@@ -147,9 +147,7 @@ class Cycler:
 
         last, transform = stages[-1], self.system.prior.transform
         if self.scheme.inflation is None and self.scheme.static < 1 and last.figures["observations"]:
-            carried.inflation = adapt(
-                carried.inflation, last.figures["length"], last.figures["signal"], end, last.figures.get("nu", math.inf)
-            )
+            carried.inflation = adapt(carried.inflation, last.figures, end)
         handed = {k: stage.members[k] for k, stage in enumerate(stages, carried.done + 1)} if whole else {}
         handed = handed or {min(following, end): last.members[min(following, end)]}
         kept = {k: rows for k, rows in carried.members.items() if whole and k >= following}

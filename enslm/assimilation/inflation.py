@@ -7,6 +7,7 @@ expectation, the degrees of freedom for signal.
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from ..core.runs import Array
@@ -26,13 +27,16 @@ class FiniteSizeTerm(KnownTerm):
         return [0.5 * self.nu * math.log1p(linear.dot(z, z) / self.nu) for z in controls]
 
 
-def adapt(factor: float, length: float, signal: float, cycles: int, nu: float) -> float:
-    """The next factor on the anomalies, after an analysis whose increment had the squared whitened `length`.
+def adapt(factor: float, figures: Mapping[str, float], cycles: int) -> float:
+    """The next factor on the anomalies, from the figures of an analysis.
 
-    `nu` is that of the finite-size term, or infinite. The factor may take back some of that term's
-    inflation, but not all: error outside the members' span never shows in `length`.
+    Error outside the members' span never shows in the increment's squared whitened `length`, so the
+    loop's is weighed up, by amounts found by trial. For the same reason the factor may take back
+    some of the finite-size term's inflation, but not all.
     """
-    surprise = ((1.05 if nu < math.inf else 1.0) * length - signal) / max(signal, 1.0)
+    signal, nu = figures["signal"], figures.get("nu", math.inf)
+    weight = 1.0 if nu == math.inf else 1.3 if figures["localization"] else 1.05
+    surprise = (weight * figures["length"] - signal) / max(signal, 1.0)
     rate = max(0.01, 0.2 / (1 + cycles / 3))
     least = min(max(1.01 / math.sqrt(1 + signal / nu), 0.93), 1.0)
     return min(max(factor * math.exp(0.5 * rate * min(surprise, 5.0)), least), 3.0)

@@ -19,6 +19,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from scipy.linalg.lapack import dtbtrs
+from scipy.spatial import cKDTree
 
 from ..background.kernels import Kernel, Tiles
 from ..background.roots import EnsembleRoot
@@ -48,6 +49,13 @@ class Sites:
             reach += 2 * np.linalg.norm(points[columns] - positions[rows], axis=1).max()
         distance = distance[self.order]
         self.band = int((np.searchsorted(distance, distance + reach, "right") - np.arange(distance.size)).max())
+        tree = cKDTree(positions[self.order])
+        if self.band * distance.size < 2**26 and tree.count_neighbors(tree, reach) < 2**22:
+            self.band = 1 + int(
+                np.diff(tree.query_pairs(reach, output_type="ndarray")).max(initial=0)
+            )  # no wider than needed
+        self.blocks: dict[int, Array] | None = {} if self.band * distance.size < 2**22 and reads is None else None
+        """The kernel's blocks along the band, where they are few enough to keep."""
         require_memory(
             3 * self.band * distance.size,
             f"A localised analysis of {distance.size:,} observations with this reach",
@@ -121,8 +129,11 @@ class Dual(Linearisation):
         if sites.reads is not None:
             left, right = sites.reads[rows], sites.reads[columns]
             rows, columns = np.unique(left.indices), np.unique(right.indices)
-        block = sites.kernel.between(sites.points[rows], sites.points[columns])
-        block *= self.seen[:, rows].T @ self.seen[:, columns]
+        kept = {} if sites.blocks is None else sites.blocks
+        if rows[0] not in kept:
+            kept[rows[0]] = sites.kernel.between(sites.points[rows], sites.points[columns])
+        block = self.seen[:, rows].T @ self.seen[:, columns]
+        block *= kept[rows[0]]
         return block if sites.reads is None else (right[:, columns] @ (left[:, rows] @ block).T).T
 
     @cached_property

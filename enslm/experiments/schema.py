@@ -1,5 +1,7 @@
 """Experiment files: TOML, format 1. Each class is a table, and each field a key."""
 
+import json
+import re
 import tomllib
 import typing
 from pathlib import Path
@@ -9,7 +11,7 @@ import pydantic
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
 
 from ..core.errors import InputError, nearest
-from ..io.text import read_text
+from ..io.text import is_unicode, read_text
 
 FORMAT = 1
 
@@ -145,9 +147,13 @@ class Experiment(Table):
 
 def load(path: Path) -> Experiment:
     """Read and check an experiment file."""
-    text = read_text(path)
+    text = re.sub(r"(?m)^[^\"'\n]+", lambda bare: bare[0].replace("\u00a0", " "), read_text(path))
     try:
         document = tomllib.loads(text)
+        if not (json.dumps(document, ensure_ascii=False, default=str).isascii() or is_unicode(path)):
+            raise InputError(
+                f"{path} has accented values in a code page that cannot be told for sure. Save it as UTF-8."
+            )
     except tomllib.TOMLDecodeError as error:
         hint = ""
         if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):

@@ -35,7 +35,7 @@ BLANKS = {
     "?",
     ".",
 }
-BLANKS |= {"\u2013", "\u2014", "\\n"}
+BLANKS |= {"\u2013", "\u2014", "\\n", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 _GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+"
 _ANGLE = re.compile(
     r"([NSEW])?\s*([+-])?([\d.]+)\s*(?:[°ºd: ]\s*"
@@ -94,7 +94,8 @@ def read_numbers(
 
 
 def _number(cell: str, mark: str | None, role: str) -> float:
-    text = cell.strip().lstrip("'").replace("\u2212", "-").replace("\u2013", "-")
+    text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), cell)
+    text = text.strip().lstrip("'").replace("\u2212", "-").replace("\u2013", "-")
     if text.casefold() in BLANKS:
         return np.nan
     text = re.sub(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))", "", text)
@@ -166,7 +167,10 @@ def read_dates(cells: Array, where: Where, order: str | None) -> Array:
             values[k] = _date(distinct[k], parts[k], order)
         except (ValueError, OverflowError, Warning):
             row = int(np.argmax(codes == k))
-            raise InputError(f"{where(row)}: {cells[row]!r} is not a date. Write it as 2024-01-31 12:00.") from None
+            raise InputError(
+                f"{where(row)}: {cells[row]!r} is not a date. Write it as 2024-01-31 12:00, or give "
+                "the header units such as (days since 1899-12-30), which is how spreadsheets count."
+            ) from None
     return (values if any(isinstance(value, Date) for value in values) else values.astype("datetime64[us]"))[codes]
 
 

@@ -59,10 +59,19 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def is_unicode(path: PathLike) -> bool:
+    """Whether `read_text` has no need to guess."""
+    raw = Path(path).read_bytes()
+    return b"\0" in raw or "\ufffd" not in raw.decode("utf-8", errors="replace")
+
+
 def _legacy(raw: bytes) -> str:
     """Text in a code page. Digits and separators are the same in all, so a wrong guess can only garble names."""
     from charset_normalizer import from_bytes
 
+    mended = raw.decode("utf-8", errors="replace")
+    if 3 * mended.count("\ufffd") < len(mended) - len(mended.encode("ascii", "ignore")):
+        return mended  # UTF-8 with a few stray bytes
     western = raw.decode("cp1252", errors="replace")
     lines = [line for line in raw[: 2**20].splitlines() if not line.isascii()]
     # Western text has few accents in a row, and is too easily mistaken for something else.

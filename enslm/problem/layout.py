@@ -109,7 +109,7 @@ class Layout:
         """For a Dataset: its coordinates, attributes and the variables that are not fields."""
         if isinstance(example, xr.Dataset):
             names = field_names(example)
-            self.shell = example.drop_vars(names).drop_encoding()
+            self.shell = example.drop_vars(names)
             parts = {name: example[name] for name in names}
         else:
             parts = {example.name if isinstance(example, xr.DataArray) else None: example}

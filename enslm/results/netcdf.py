@@ -13,6 +13,7 @@ import xarray as xr
 from ..core.errors import InputError
 from ..core.version import __version__
 from ..execution.files import NETCDF_LOCK, PathLike, atomic
+from ..problem.coordinates import is_date
 from ..problem.layout import State, field_names, metadata_names
 
 FORMAT = 1
@@ -98,7 +99,7 @@ def prepare(dataset: xr.Dataset) -> xr.Dataset:
                     del source[key]
         if variable.dtype.kind == "f":
             variable.encoding["_FillValue"] = variable.dtype.type(FILL) if name in fields else None
-        elif "units" in encoding and variable.dtype.kind in "MO":
+        elif is_date(variable.values):
             variable.encoding |= {"dtype": "float64", "_FillValue": None}
         elif variable.dtype.kind in "UO" and variable.size and isinstance(variable.values.flat[0], str):
             # The netCDF library can crash when a file with variable-length strings is open twice.
