@@ -10,23 +10,20 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..api.solve import check_run
-from ..background.ensemble import check_localization
-from ..background.gaussian import Gaussian
 from ..background.prior import Background
-from ..core.errors import EnslmWarning, InputError, ModelError, check_choice, check_integer, check_number
+from ..core.errors import EnslmWarning, ModelError
 from ..core.runs import Context
-from ..core.settings import parse_settings
 from ..core.status import Halt, Status, Stop
 from ..execution.checkpoint import sketch
 from ..execution.driver import Driver, driving
 from ..execution.files import PathLike
 from ..execution.progress import Progress
-from ..methods import METHODS
 from ..problem.layout import State
 from ..problem.observations import Observations
 from ..results.run import Run
-from .cycling import Carried, Cycler, Scheme
+from .cycling import Cycler
 from .logbook import Logbook
+from .scheme import Carried, checked_scheme
 from .system import System
 
 
@@ -103,7 +100,7 @@ def cycle(
         parameters=parameters,
         model_error=model_error,
     )
-    scheme = _scheme(system, method, window, shift, members, static, inflation, localization, options)
+    scheme = checked_scheme(system, method, window, shift, members, static, inflation, localization, options)
     settings = {
         **{name: getattr(scheme, name) for name in ("window", "shift", "members", "static", "localization")},
         "method": method,
@@ -157,51 +154,6 @@ def _run(cycler: Cycler, driver: Driver, logbook: Logbook, bar: Progress) -> tup
             store.advance(carried.done, page, carried.arrays() | counts)
         bar.update(carried.done)
     return carried, None
-
-
-def _scheme(
-    system: System,
-    method: str,
-    window: int,
-    shift: int,
-    members: int | None,
-    static: float,
-    inflation: Any,
-    localization: Any,
-    options: dict[str, Any],
-) -> Scheme:
-    check_choice("method", method, METHODS)
-    check_integer("window", window, 0)
-    check_integer("shift", shift, 1)
-    background, weak = system.background, system.errors is not None
-    members = (len(background._members) if hasattr(background, "_members") else 20) if members is None else members
-    check_integer("members", members, 2)
-    check_number("static", static, 0, 1, closed=True)
-    if static and not isinstance(background, Gaussian):
-        raise InputError("A static covariance comes from a Gaussian background. Give one, or leave static at 0.")
-    if inflation not in ("auto", None):
-        check_number("inflation", inflation)
-    width = check_localization(getattr(background, "localization", None) if localization is None else localization)
-    if width == "auto" and localization is None and (weak or system.size <= 3 * members):
-        width = None  # so many members span the growing modes, and localisation could only harm
-    if weak and (method != "slm" or width):
-        raise InputError("model_error works with method='slm' and without localisation. Drop one of them.")
-    if static and method != "slm" and width:
-        raise InputError("A localised hybrid works with method='slm' only. Drop static or localization.")
-    defaults = {"max_iterations": 20} if method == "slm" else {}
-    settings = parse_settings(METHODS[method].Settings, defaults | options, f"The method {method!r}")
-    window = int(window if (window, shift, weak) == (0, 1, False) else max(window, shift))
-    factor = None if inflation == "auto" else float(inflation or 1)
-    return Scheme(
-        METHODS[method],
-        settings,
-        window,
-        int(shift),
-        int(members),
-        float(static),
-        factor,
-        None if static == 1 else width,
-    )
 
 
 def _verdict(logbook: Logbook) -> Stop:

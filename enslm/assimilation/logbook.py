@@ -14,8 +14,9 @@ from ..execution.files import PathLike
 from ..problem.layout import MEMBER, Layout, State
 from ..results.opening import open_result
 from ..results.run import FIGURES, SERIES, Run, RunFile
-from .cycling import Analysed, Carried
 from .dynamics import TIME, series
+from .scheme import Carried
+from .stage import Analysed
 from .system import System
 
 Page = dict[str, Array]

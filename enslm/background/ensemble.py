@@ -78,9 +78,7 @@ def _split(members: State, dim: Hashable) -> tuple[State, State, int]:
     if hasattr(members, "size") or isinstance(members, xr.Dataset):
         size = sum(v.size for v in members.values()) if isinstance(members, xr.Dataset) else members.size
         require_memory(
-            2 * size,
-            "This ensemble, with its posterior,",
-            "Use fewer members, or analyse a region at a time.",
+            2 * size, "This ensemble, with its posterior,", "Use fewer members, or analyse a region at a time."
         )
     if not isinstance(members, xr.DataArray | xr.Dataset):
         values = as_floats(members, "The ensemble")
@@ -106,11 +104,7 @@ def _split(members: State, dim: Hashable) -> tuple[State, State, int]:
     varying = [name for name in field_names(members) if MEMBER in members[name].dims]
     fixed = [name for name in members.data_vars if MEMBER not in members[name].dims]
     members = members[varying + fixed].set_coords(fixed).compute()
-    return (
-        members,
-        members.drop_vars(varying).assign({name: mean_of(members[name]) for name in varying}),
-        size,
-    )
+    return (members, members.drop_vars(varying).assign({name: mean_of(members[name]) for name in varying}), size)
 
 
 def _mean(values: Any) -> Any:

@@ -31,10 +31,7 @@ class Transform:
                 continue
             try:
                 low, high = (0.0, math.inf) if isinstance(part, str) and part == "log" else part
-                low, high = (
-                    -math.inf if low is None else float(low),
-                    math.inf if high is None else float(high),
-                )
+                low, high = (-math.inf if low is None else float(low), math.inf if high is None else float(high))
             except (TypeError, ValueError):
                 low = high = math.nan
             if (isinstance(part, str) and part != "log") or not low < high:

@@ -48,8 +48,8 @@ def assimilate(
     import enslm
 
     from ..io.backgrounds import BackgroundFiles, expand
-    from ..io.observations import counts, with_every_row
-    from ..io.outputs import write_members, write_table
+    from ..io.observations import counts
+    from ..io.outputs import with_every_row, write_members, write_table
 
     sources = expand(background)
     restarts = [] if members_out is None else [members_out / path.name for path in sources]

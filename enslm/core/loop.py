@@ -123,6 +123,5 @@ def minimise(estimator: Estimator, x: Array, settings: LoopSettings, context: Co
     except Halt as halt:
         return x, halt.stop
     return x, Stop(
-        Status.MAX_ITERATIONS,
-        f"Not converged after {settings.max_iterations} iterations. Raise max_iterations.",
+        Status.MAX_ITERATIONS, f"Not converged after {settings.max_iterations} iterations. Raise max_iterations."
     )

@@ -56,8 +56,4 @@ def cauchy(model: Model, gamma: float) -> Array:
     return -size / (model.curvature(model.gradient) + gamma * size) * model.gradient
 
 
-STEP_SOLVERS: dict[str, Callable[[Model, float], Array]] = {
-    "exact": exact,
-    "cg": truncated_cg,
-    "cauchy": cauchy,
-}
+STEP_SOLVERS: dict[str, Callable[[Model, float], Array]] = {"exact": exact, "cg": truncated_cg, "cauchy": cauchy}

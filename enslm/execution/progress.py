@@ -21,11 +21,7 @@ class Progress:
         if self.bar is None:
             from rich import console, progress
 
-            columns = (
-                progress.BarColumn(),
-                progress.TextColumn("{task.description}"),
-                progress.TimeElapsedColumn(),
-            )
+            columns = (progress.BarColumn(), progress.TextColumn("{task.description}"), progress.TimeElapsedColumn())
             self.bar = progress.Progress(
                 *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
             )

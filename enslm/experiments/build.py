@@ -197,6 +197,6 @@ class Setup:
             operator, observations, rows = read_observations(
                 table.file, background, **table.model_dump(exclude={"file", "values"})
             )
-            print(f"Observations: {counts(rows)}")
+            print(f"Observations: {counts(rows)}", file=sys.stderr)
             return Problem(operator, background, observations), None
         return Problem(self.forward(self.model), background, self.observations(seed, truth)), truth

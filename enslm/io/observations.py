@@ -1,13 +1,11 @@
 """Read observations from a file, and place them on a background."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ..background.ensemble import Ensemble
 from ..background.prior import Background
@@ -18,8 +16,6 @@ from ..problem import coordinates
 from ..problem.layout import Field, Layout
 from ..problem.observations import Observations
 from ..problem.points import MISSING, OFF_GRID, OUTSIDE_TIME, USED, PointOperator, locate, resolve, seconds
-from ..results.diagnostics import OBSERVATION
-from ..results.result import Result
 from .netcdf import is_netcdf
 from .point_files import read_point_file
 from .records import Reading, Records
@@ -312,20 +308,3 @@ def _warn_of_offsets(names: pd.Series, departures: Array, expected: Array) -> No
             cause = "One may be in Celsius and the other in kelvin" if kelvin else "Their units may differ"
             message = f"The observations of {name} differ from the background by about {offset:.4g}."
             warnings.warn(f"{message} {cause}: state the file's with --obs-units.", EnslmWarning, stacklevel=3)
-
-
-def with_every_row(result: Result, table: pd.DataFrame, operator: PointOperator) -> Result:
-    """Add the analysis to the table of `read_observations`, and give the result that whole table."""
-    used = (table["status"] == USED).to_numpy()
-    analysis = np.full(len(table), np.nan)
-    analysis[used] = result.observations["analysis"].values
-    table.insert(table.columns.get_loc("status"), "analysis", analysis)
-    names = [name for name in table if name in (*Records.RESERVED, "line", *operator._points) and name != "units"]
-    rows = xr.Dataset(
-        {name: (OBSERVATION, table[name].to_numpy(None if table[name].dtype.kind in "fiu" else str)) for name in names}
-    )
-    for name in ("value", "std", "background", "analysis"):
-        if len(units := table["units"][used].unique()) == 1 and units[0]:
-            rows[name].attrs["units"] = units[0]
-    dropped = {f"dropped as {reason}": int(count) for reason, count in table["status"][~used].value_counts().items()}
-    return dataclasses.replace(result, observations=rows, diagnostics=result.diagnostics | dropped)

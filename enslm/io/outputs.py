@@ -1,5 +1,6 @@
 """Write posterior members in their input's own layout, and the table of observations."""
 
+import dataclasses
 import re
 import shutil
 from pathlib import Path
@@ -13,8 +14,12 @@ import xarray as xr
 from ..core.runs import Array
 from ..execution.files import NETCDF_LOCK, PathLike, atomic
 from ..problem.layout import MEMBER, STALE_ATTRIBUTES
+from ..problem.points import USED, PointOperator
+from ..results.diagnostics import OBSERVATION
+from ..results.result import Result
 from .backgrounds import BackgroundFiles
 from .netcdf import decode, resolve_name, variables_of
+from .records import Records
 
 
 def write_members(files: BackgroundFiles, states: xr.Dataset, targets: list[Path]) -> None:
@@ -84,3 +89,20 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
     safe = table.apply(lambda column: column if column.dtype.kind in "fiubM" else column.map(_as_text))
     with atomic(path) as temporary:
         safe.rename(columns=_as_text).to_csv(temporary, index=False, encoding="utf-8-sig")
+
+
+def with_every_row(result: Result, table: pd.DataFrame, operator: PointOperator) -> Result:
+    """Add the analysis to the table of `read_observations`, and give the result that whole table."""
+    used = (table["status"] == USED).to_numpy()
+    analysis = np.full(len(table), np.nan)
+    analysis[used] = result.observations["analysis"].values
+    table.insert(table.columns.get_loc("status"), "analysis", analysis)
+    names = [name for name in table if name in (*Records.RESERVED, "line", *operator._points) and name != "units"]
+    rows = xr.Dataset(
+        {name: (OBSERVATION, table[name].to_numpy(None if table[name].dtype.kind in "fiu" else str)) for name in names}
+    )
+    for name in ("value", "std", "background", "analysis"):
+        if len(units := table["units"][used].unique()) == 1 and units[0]:
+            rows[name].attrs["units"] = units[0]
+    dropped = {f"dropped as {reason}": int(count) for reason, count in table["status"][~used].value_counts().items()}
+    return dataclasses.replace(result, observations=rows, diagnostics=result.diagnostics | dropped)

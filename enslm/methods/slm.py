@@ -69,9 +69,5 @@ def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
         members, spread, signal = posterior(prior, linear, task.members, rng)
     members += point.latent
     cost = context.history[-1]["cost"] if context.history else 0.5 * float(point.misfit @ point.misfit)
-    notes = {
-        "route": source.name,
-        **notes,
-        "degrees_of_freedom": signal,
-    }
+    notes = {"route": source.name, **notes, "degrees_of_freedom": signal}
     return Solution(point.latent, members, spread, cost, first.prediction, point.prediction, stop, notes)

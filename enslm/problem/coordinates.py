@@ -13,33 +13,10 @@ EARTH_RADIUS = 6371.0
 """In km."""
 
 NAMES = {
-    "lat": {
-        "lat",
-        "lats",
-        "latitude",
-        "navlat",
-        "xlat",
-        "geolat",
-        "tlat",
-        "latrho",
-        "latcell",
-        "latt",
-        "gphit",
-    },
+    "lat": {"lat", "lats", "latitude", "navlat", "xlat", "geolat", "tlat", "latrho", "latcell", "latt", "gphit"},
     "lon": {"lon", "lons", "long", "lng", "longitude", "navlon", "xlong", "geolon", "tlon", "tlong", "lonrho"}
     | {"loncell", "lont", "glamt"},
-    "depth": {
-        "depth",
-        "deptht",
-        "z",
-        "lev",
-        "level",
-        "levels",
-        "plev",
-        "height",
-        "altitude",
-        "pressurelevel",
-    },
+    "depth": {"depth", "deptht", "z", "lev", "level", "levels", "plev", "height", "altitude", "pressurelevel"},
     "time": {"time", "date", "datetime", "timestamp", "validtime", "timecounter", "timecentered", "obstime"},
 }
 _UNITS = {"lat": r"degrees?[_ ]?n(orth)?", "lon": r"degrees?[_ ]?e(ast)?", "time": r"\w+ since .*"}

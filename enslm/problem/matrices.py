@@ -16,11 +16,7 @@ from .memory import require_memory
 def positive(values: Array, what: str) -> Array:
     """Return standard deviations or variances, unless one is zero, negative or missing."""
     for wrong, word, remedy in (
-        (
-            ~np.isfinite(values),
-            "NaN or infinite",
-            "Give each value an error, or set the value itself to NaN.",
-        ),
+        (~np.isfinite(values), "NaN or infinite", "Give each value an error, or set the value itself to NaN."),
         (values < 0, "negative", "Errors must be positive: check for a fill value such as -999."),
         (values == 0, "zero", "Errors must be positive: give a small one to a value that is nearly exact."),
     ):

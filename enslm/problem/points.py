@@ -18,13 +18,7 @@ from .forward import FlatFunction, Forward, Ticket
 from .layout import MEMBER, Field, Layout, State, as_floats
 from .stencils import Stencil
 
-USED, MISSING, OFF_GRID, OUTSIDE_TIME, ON_LAND = (
-    "used",
-    "missing",
-    "off the grid",
-    "outside the time span",
-    "on land",
-)
+USED, MISSING, OFF_GRID, OUTSIDE_TIME, ON_LAND = ("used", "missing", "off the grid", "outside the time span", "on land")
 
 
 class PointOperator(Forward):
@@ -136,11 +130,7 @@ def locate(layout: Layout, points: Mapping[Any, Array], variable: Any = None) ->
             index, weight, status[rows] = _locate_field(field, subset, rows.size)
             keep = (weight > 0) & (status[rows] == USED)[:, None]
             parts.append(
-                (
-                    weight[keep],
-                    np.broadcast_to(rows[:, None], keep.shape)[keep],
-                    index[keep] + field.span.start,
-                )
+                (weight[keep], np.broadcast_to(rows[:, None], keep.shape)[keep], index[keep] + field.span.start)
             )
     weights, row, column = (np.concatenate(part) for part in zip(*parts)) if parts else ([], [], [])
     return scipy.sparse.csr_array((weights, (row, column)), shape=(count, layout.size)), status

@@ -85,11 +85,7 @@ class Result(Summarised):
         spread = analysis.assign(
             {name: analysis[name].copy(data=root[f"{name}_spread"].values) for name in kind["fields"]}
         )
-        states = {
-            "analysis": analysis,
-            "spread": spread,
-            **{name: groups[name] for name in ("background", "ensemble")},
-        }
+        states = {"analysis": analysis, "spread": spread, **{name: groups[name] for name in ("background", "ensemble")}}
         return cls(
             **{name: netcdf.from_dataset(dataset, kind) for name, dataset in states.items()},
             **{name: record[name] for name in _SCALARS},

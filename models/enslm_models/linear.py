@@ -37,10 +37,7 @@ class Linear(Forward):
     def _power(self, start: float, stop: float) -> Array:
         steps, dt = schedule(start, stop, self.dt)
         require(self.matrix.shape[0] == self.matrix.shape[1], "Only a square matrix can step in time.")
-        require(
-            dt == self.dt,
-            f"Linear steps by dt = {self.dt:g}, which does not lead from {start:g} to {stop:g}.",
-        )
+        require(dt == self.dt, f"Linear steps by dt = {self.dt:g}, which does not lead from {start:g} to {stop:g}.")
         return np.linalg.matrix_power(self.matrix, steps)
 
     def advance(self, states: Any, start: float, stop: float) -> Array:
