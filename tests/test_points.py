@@ -14,11 +14,7 @@ def grid(lat, lon, fn):
 
 
 def test_uneven_descending_axes_agree_with_scipy(rng):
-    axes = {
-        "depth": np.array([0.0, 5, 20]),
-        "lat": np.sort(rng.uniform(-40, 40, 7))[::-1],
-        "lon": np.arange(5.0),
-    }
+    axes = {"depth": np.array([0.0, 5, 20]), "lat": np.sort(rng.uniform(-40, 40, 7))[::-1], "lon": np.arange(5.0)}
     field = xr.DataArray(rng.standard_normal((3, 7, 5)), axes)
     points = {name: rng.uniform(axis.min(), axis.max(), 50) for name, axis in axes.items()}
     expected = RegularGridInterpolator(tuple(axes.values()), field.values)(tuple(points.values()))
@@ -26,8 +22,7 @@ def test_uneven_descending_axes_agree_with_scipy(rng):
 
 
 @pytest.mark.parametrize(
-    "lon",
-    [np.arange(0, 360, 2), np.arange(-180, 181, 2), np.arange(20, 380, 2)[::-1], np.r_[340:360:2, 0:22:2]],
+    "lon", [np.arange(0, 360, 2), np.arange(-180, 181, 2), np.arange(20, 380, 2)[::-1], np.r_[340:360:2, 0:22:2]]
 )
 def test_longitudes_in_any_range_and_across_the_seam(lon):
     field = grid([-10, 10], lon, lambda lat, lon: np.sin(np.radians(lon)))

@@ -10,17 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 import enslm
 from enslm import Ensemble, Forward, Gaussian, Observations, Problem, solve
 from enslm_models import Linear
-from references import (
-    Counted,
-    bent,
-    bent_problem,
-    kalman,
-    linear_case,
-    lorenz_case,
-    random_covariance,
-    rms,
-    scipy_map,
-)
+from references import Counted, bent, bent_problem, kalman, linear_case, lorenz_case, random_covariance, rms, scipy_map
 
 OPERATORS = {
     "callable": lambda H: lambda x: H @ x,
@@ -139,10 +129,7 @@ def test_predictions_are_matched_by_label(kind, indexed):
         return xr.DataArray(values[order], dims="site", coords={"site" if indexed else "name": ("site", names[order])})
 
     H = case.H
-    options = {
-        "jacobian": {"jacobian": H},
-        "adjoint": {"jvp": lambda x, v: H @ v, "vjp": lambda x, w: H.T @ w.values},
-    }
+    options = {"jacobian": {"jacobian": H}, "adjoint": {"jvp": lambda x, v: H @ v, "vjp": lambda x, w: H.T @ w.values}}
     forward = Forward(lambda x: label(H @ x, np.arange(4)), **options.get(kind, {}))
     order = np.array([3, 0, 2])
     result = solve(Problem(forward, case.background, Observations(label(case.y, order), std=0.3)))
