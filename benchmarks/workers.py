@@ -36,8 +36,8 @@ if __name__ == "__main__":
     serial, result = timed(compute)
     with local_client(2) as client:
         timed(compute, workers=client, max_evaluations=40)  # start-up aside
-        parallel, _ = timed(compute, workers=client)
-    print(f"50 ms, {result.evaluations} runs: two workers are {serial / parallel:.2f} times as fast as one process")
+        ratios = np.sort([serial / timed(compute, workers=client)[0] for _ in range(3)]).round(2)
+    print(f"50 ms, {result.evaluations} runs: two workers are {ratios} times as fast as one process")
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
