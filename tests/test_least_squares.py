@@ -179,3 +179,36 @@ def test_the_papers_theorem():
     assert (np.log10(means[:, 1] / means[:, 0]) < [2, 4, 5]).all()
     assert (means > exact).all() and (means < 3 * 0.7225 / (2 * 0.7225 - 1) * exact).all()
     assert np.isinf([hitting_times(0.55, 0.55, tolerances, seed)[:, 1] for seed in range(6)]).all()
+
+
+T = np.linspace(0, 5, 30)
+DECAY = 2 * np.exp(-0.7 * T) + 0.5 + 0.02 * np.random.default_rng(0).standard_normal(30)
+
+
+def decay(p):
+    with np.errstate(over="ignore"):
+        return p[0] * np.exp(-p[1] * T) + p[2] - DECAY
+
+
+@pytest.mark.parametrize(
+    ("start", "noise"), [([1e-16, 1, 1], 0), ([1, 1, 1e-4], 0.3), ([1, 1, 0.01], 0.3), ([1e-3, 1, 1], 0.01)]
+)
+def test_a_parameter_that_starts_far_too_small(start, noise):
+    best = scipy.optimize.least_squares(decay, [1, 1, 1]).cost
+    fits = [
+        least_squares(lambda p, rng: decay(p) + noise * rng.standard_normal(30), start, noisy=bool(noise), seed=k)
+        for k in range(4)
+    ]
+    # One run's noise alone would add 1.5 noise^2 to the cost of a fit of three parameters.
+    near = [0.5 * np.sum(decay(fit.x) ** 2) - best < 1.5 * noise**2 + 1e-9 for fit in fits]
+    assert sum(near) >= 3 and all(good or not fit.success for good, fit in zip(near, fits))
+
+
+@pytest.mark.parametrize("offset", [6e4, 2459000.0, 1.7e9])
+def test_a_date_as_a_parameter(offset):
+    def peak(p, offset):
+        return p[0] * np.exp(-((T + offset - p[1]) ** 2)) - np.exp(-((T - 2) ** 2)) - 0.01 * DECAY
+
+    plain, fit = (least_squares(peak, [1, shift + 2.4], args=(shift,)) for shift in (0, offset))
+    assert fit.success
+    np.testing.assert_allclose([fit.x - [0, offset], fit.std], [plain.x, plain.std], rtol=1e-2)

@@ -31,6 +31,8 @@ class Source(ABC):
     def __init__(self, task: Task, context: Context, step: float | None = None) -> None:
         self.task, self.context, self.step = task, context, step
         self.samples = task.prior.root.rank
+        self.trusted = step is not None or task.linear or not task.reports
+        """Whether the difference step needs no further check."""
 
     @abstractmethod
     def linearise(self, point: Point, previous: Any, j: int) -> Runs[Linearisation]:
@@ -67,8 +69,37 @@ class Source(ABC):
         outputs -= point.prediction
         if not outputs.any():
             yield from self._widen(point, j)
-            return (yield from self.probe(point, offsets, j + 10**6, attempts))
-        return task.data.whiten(outputs) / lengths[:, None]
+        elif not (self.trusted or (yield from self._smooth(point, lengths[:, None] * offsets, outputs, j))):
+            self.step = min(100 * (self.step or difference_step(task, point)), 0.05)
+        else:
+            images = task.data.whiten(outputs) / lengths[:, None]
+            images[np.abs(images).max(axis=1) > 1e100] = np.nan  # too steep to square
+            return images
+        return (yield from self.probe(point, offsets, j + 10**6, attempts))
+
+    def _smooth(self, point: Point, moves: Array, changes: Array, j: int) -> Runs[bool]:
+        """Whether the differences stand clear of any rounding inside the model, which the first ones must show.
+
+        A mixture of the moves must give that mixture of the changes, and an output that none of them
+        changed must not change under a far longer one either.
+        """
+        task, alive = self.task, succeeded(changes)
+        step = self.step or difference_step(task, point)
+        if step >= 0.01 or not alive.any():
+            self.trusted = True
+            return True
+        mix = self.context.rng(j, "mixture").uniform(0.4, 0.9, alive.sum()) / math.sqrt(alive.sum())
+        move, changes = mix @ moves[alive], changes[alive]
+        still = ~changes.any(axis=0)
+        factors = np.array([1.0, 0.01 / step][: 1 + still.any()])
+        outputs = yield task.batch(point.latent + factors[:, None] * move, (j, "mixture"), retries=1, reserve=1)
+        outputs = (outputs - point.prediction) / task.data.std
+        changes = changes / task.data.std
+        rough = np.linalg.norm(outputs[0] - mix @ changes) > 0.01 * np.linalg.norm(changes) / math.sqrt(len(changes))
+        # Per standard deviation of the background, such an output moves by a fair share of its error.
+        hidden = still.any() and np.abs(outputs[1, still]).max() > 1e-5
+        self.trusted = not (rough or hidden)
+        return self.trusted
 
     def _widen(self, point: Point, j: int) -> Runs[None]:
         """No output moved. Find a difference step that moves one, or say that none does."""
@@ -108,9 +139,10 @@ def resolution(values: Array) -> float:
     sample = values[values != 0][:16]
     if sample.size == 0:
         return EPS
-    for digits in range(4, 13) if float(f"{sample[0]:.12g}") == sample[0] else ():
-        if all(float(f"{value:.{digits}g}") == value for value in sample):
-            return 10.0 ** (1 - digits) / 2
+    if float(f"{sample[0]:.12g}") == sample[0]:
+        digits = next((d for d in range(1, 13) if all(float(f"{value:.{d}g}") == value for value in sample)), None)
+        if digits is not None:  # fewer than four digits are round numbers, and no rounding
+            return 10.0 ** (1 - digits) / 2 if digits >= 4 and sample.size > 1 else EPS
     with np.errstate(over="ignore"):
         return 6e-8 if np.array_equal(sample.astype(np.float32), sample) else EPS
 

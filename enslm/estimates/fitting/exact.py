@@ -30,7 +30,8 @@ class Scaled(Estimator):
     def __init__(self, x0: Array, box: Box, context: Context, tolerance: float) -> None:
         self.box, self.context, self.tolerance = box, context, tolerance
         self.typical = np.abs(x0)
-        """Zero for a parameter that starts at zero, until a Jacobian shows its size."""
+        """Each parameter's size. The first Jacobian raises it for one that starts at zero, or far too small."""
+        self.sized, self.first_cost = False, 0.0
         self.scale = np.where(x0 == 0, 1.0, self.typical)
         self.x, self.shortest = x0, math.inf
         """The iterate, and the length of the last step that was rejected there."""
@@ -47,12 +48,14 @@ class Scaled(Estimator):
 
     def scaled_model(self, residual: Array, jacobian: Any) -> BoxModel:
         """The model at the iterate."""
-        if not self.typical.all():
+        if not self.sized:
             guess = np.ones(self.x.size)
             if isinstance(jacobian, np.ndarray):  # the change that would move the residual by its own length
                 lengths = np.linalg.norm(jacobian, axis=0)
                 np.divide(np.linalg.norm(residual), lengths, out=guess, where=lengths > 0)
-            self.typical = np.where(self.typical > 0, self.typical, np.where(guess > 0, np.minimum(guess, 1), 1))
+            guess = np.where(guess > 0, np.minimum(guess, 1), 1)
+            self.typical = np.where(self.typical > 0, np.maximum(self.typical, 0.1 * guess), guess)
+            self.sized, self.first_cost = True, self.first_cost or half_square(residual)
         self.scale = np.maximum(self.typical, np.abs(self.x))
         return BoxModel(residual, jacobian, self.x, self.scale, self.box)
 
@@ -97,7 +100,8 @@ class Scaled(Estimator):
                     Status.INSENSITIVE, "The residuals ignore the parameters here. Check fun, or start elsewhere."
                 )
             return Stop(Status.CONVERGED, "Converged: the gradient is zero, or bounds hold it.")
-        if (np.abs(model.newton_step * self.scale) <= 1e-10 * np.maximum(np.abs(self.x), 1e-3 * self.scale)).all():
+        digits = 1e-10 if self.cost < 1e-12 * self.first_cost else 1e-15
+        if (np.abs(model.newton_step * self.scale) <= digits * np.maximum(np.abs(self.x), 1e-3 * self.scale)).all():
             return Stop(Status.CONVERGED, "Converged: the parameters no longer change.", last_step=True)
         errors = model.distance / math.sqrt(self.variance)
         if errors <= self.tolerance:
@@ -122,6 +126,8 @@ class Exact(Scaled):
         self.jac, self.central = jac, jac is not None
         self.trials: Array = np.empty(0)
         self.rejected: Array | None = None
+        self.longest = np.full(x0.size, math.inf)
+        """The longest difference step that the curvature allows."""
 
     def model(self, x: Array, mu: float, j: int) -> Runs[Model]:
         if not self.rows:
@@ -132,7 +138,7 @@ class Exact(Scaled):
             self.current = self.scaled_model(self.residual, self.jacobian)
         if not self.central:
             near = self.current.distance < 1e-3 * math.sqrt(self.variance) or self.shortest < 1e-5
-            if near or self.verdict(self.current) is not None:
+            if near or j > 30 + 20 * x.size or self.verdict(self.current) is not None:
                 self.central, self.current, self.shortest, self.rejected = True, None, math.inf, None
                 return (yield from self.model(x, mu, j))
         return self.current
@@ -141,6 +147,7 @@ class Exact(Scaled):
         x, order = self.x, 3 if self.central else 2
         rounding = resolution(self.residual)
         h = min(rounding ** (1 / order), 0.01) * np.maximum(np.abs(x), 1e-3 * self.scale + (self.typical == 0))
+        h = np.minimum(h, self.longest)
         columns, todo = np.zeros((x.size, self.rows)), np.flatnonzero(self.box.low < self.box.high)
         failures = 0
         for attempt in range(8):
@@ -161,7 +168,17 @@ class Exact(Scaled):
             faint = np.abs(rises[0]).max(axis=1) <= 100 * rounding * np.abs(self.residual).max()
             faint &= h[todo] < 1e-4 * np.maximum(self.scale[todo], 1)
             h[todo[faint]] *= 1e3
-            todo = todo[faint | ~worked]
+            # One with a large offset, such as a date, needs a shorter step than its size suggests.
+            bent = np.zeros(todo.size, bool)
+            if len(sides) == 2 and attempt < 5:
+                sizes = np.abs(rises[0]).max(axis=1)
+                bent = np.abs(rises[0] - rises[1] * (offsets[0] / offsets[1])[:, None]).max(axis=1) > 2e-3 * sizes
+                bent &= (sizes > 1e-3 * np.abs(self.residual).max()) & (h[todo] > 1e4 * np.spacing(x[todo]))
+                bent &= rounding == EPS
+                h[todo[bent]] /= 30
+                self.longest[todo[bent]] = h[todo[bent]]
+            h[todo[~worked]] /= 30 if failures > 2 else 1
+            todo = todo[faint | bent | ~worked]
         if not succeeded(outputs).all():
             raise too_many_failures(self.context, todo.size, x.size)
         return columns.T

@@ -111,7 +111,7 @@ class Noisy(Scaled):
         self.measured = self.measured + 1 if self.floored else 0
         stencil.orient(x, self.scale, turn=self.measured in (0, 3, 9))
         todo = np.arange(stencil.h.size)
-        for attempt in range(6):
+        for attempt in range(9):
             a, b = stencil.offsets(x)
             points = np.concatenate([self.box.move(x, t[todo, None] * stencil.axes[todo]) for t in (a, b)])
             means, counts, _ = yield from self._mean(points, self.stencils, (j, f"probe-{attempt}"))
@@ -125,11 +125,15 @@ class Noisy(Scaled):
             # A longer step gains nothing once the noise grows with it, or once it is negligible.
             signal = np.sum(rises**2, axis=2).mean(axis=0)
             change = np.minimum(change, (4 * self.level / (added + 1e-8 * signal + 1e-300)) ** 0.35)
-            length = np.abs(stencil.axes[i] / np.maximum(self.scale, signal[:, None] < 4 * self.level)).max(axis=1)
-            stencil.h[i] = np.clip(np.abs(a[i]) * np.clip(change, 0.1, 2), 1e-14 / length, 2 / length)
+            length = np.abs(stencil.axes[i] / np.maximum(self.scale, signal[:, None] < 1e3 * self.level)).max(axis=1)
+            stencil.h[i] = np.clip(
+                np.abs(a[i]) * np.where(signal < 3 * self.level, 5, np.clip(change, 0.1, 2)), 1e-14 / length, 2 / length
+            )
             stencil.h[todo[~worked]] /= 2
             bent = np.sum(rises.sum(axis=0) ** 2, axis=1) > np.maximum(2 * signal, 100 * self.level)
-            todo = np.concatenate([todo[~worked], i[bent & (j == attempt == 0)]])
+            lost = (signal < 3 * self.level) & (stencil.h[i] > 4 * np.abs(a[i]))
+            # Before the first step, a stencil that was far too wide or lost in the noise is made again.
+            todo = np.concatenate([todo[~worked], i[(j == 0) & (lost | (bent & (attempt == 0)))]])
             if todo.size == 0:
                 break
         if np.isinf(stencil.doubt).any():
@@ -154,6 +158,7 @@ class Noisy(Scaled):
         # A large residual's own curvature, which Gauss-Newton leaves out, would make every step overshoot.
         extra = np.maximum(self.stencil.seconds @ self.residual, 0)
         jacobian = np.vstack([self.jacobian, np.sqrt(extra)[:, None] * self.stencil.duals])
+        self.sized &= j > 10  # the first slopes of a parameter that starts too small are mostly noise
         self.current = self.scaled_model(np.append(self.residual, 0 * extra), jacobian)
         self._plan(self.current, mu)
         return self.current
@@ -234,7 +239,7 @@ class Noisy(Scaled):
         return self.x
 
     def verdict(self, model: Model) -> Stop | None:
-        if (np.abs(model.newton_step).max() < 1e-13 and self.gain > 0) or self.cost == 0:
+        if (np.abs(model.newton_step).max() < 1e-13 and self.cost < 1e-12 * self.first_cost) or self.cost == 0:
             return Stop(Status.CONVERGED, "Converged: the parameters no longer change.")
         if self.floored > 3 and not self.jacobian[: self.rows].any():
             raise Halt(
@@ -256,4 +261,7 @@ class Noisy(Scaled):
 
     def final(self, stop: Stop) -> Stop:
         """Using up the budget at the noise floor is how a noisy run is meant to end."""
-        return self.at_floor() if stop.status is Status.MAX_EVALUATIONS and self.floored > 1 else stop
+        if stop.status is not Status.MAX_EVALUATIONS or self.floored < 2 or self.current is None:
+            return stop
+        # Heavy damping also makes steps small, so the undamped one must be within the noise too.
+        return self.at_floor() if self.current.distance**2 < 20 * self.error + 0.1 * self.level / self.rows else stop
