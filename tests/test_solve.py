@@ -1,6 +1,7 @@
 """The main job, against closed forms and SciPy."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.sparse
@@ -176,3 +177,29 @@ def test_wrong_derivatives_are_no_success():
 def test_no_progress_bar_in_logs(capfd):
     solve(bent_problem())
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("rounded", [[0], [0, 1]])
+def test_single_precision_hidden_inside_the_model(rounded):
+    def celsius(x):
+        kelvin = x + 290
+        kelvin[rounded] = kelvin[rounded].astype("f4")
+        return kelvin - 273.15
+
+    result = solve(Problem(celsius, Gaussian(np.zeros(2), std=1), Observations([18.85, 18.85], std=1)))
+    assert result.success
+    np.testing.assert_allclose([result.analysis, result.spread**2], [[1, 1], [0.5, 0.5]], atol=0.01)
+
+
+@pytest.mark.parametrize("std", [300, 1e4])
+def test_a_vague_prior_on_a_steep_model(std):
+    result = solve(Problem(np.exp, Gaussian(np.zeros(1), std=std), Observations([2.0], std=0.1)))
+    assert result.success and (result.analysis[0], result.spread[0]) == pytest.approx((np.log(2), 0.05), rel=0.02)
+
+
+def test_pandas_labels_are_labels():
+    observations = Observations(pd.Series({"c": 3.0, "b": 2, "a": 1}), std=pd.Series({"a": 1e-3, "b": 1e-3, "c": 1}))
+    for label in (lambda x: pd.Series(x, list("abc")), lambda x: xr.DataArray(x, {"site": list("abc")})):
+        np.testing.assert_allclose(
+            solve(Problem(label, Gaussian(np.zeros(3), std=1), observations)).analysis, [1, 2, 1.5], rtol=1e-5
+        )

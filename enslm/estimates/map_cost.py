@@ -38,7 +38,7 @@ class KnownTerm:
 
     def verdict(self, model: Model, tolerance: float) -> Stop | None:
         """A stop, if the model's minimum is near enough."""
-        if model.distance > tolerance:
+        if not model.distance <= tolerance:
             return None
         message = f"Converged: the remaining step is {model.distance:.2g} posterior standard deviations."
         return Stop(Status.CONVERGED, message, last_step=model.distance > 1e-7)
