@@ -158,3 +158,53 @@ def test_wrong_files_and_absurd_sizes(members, cli):
     assert "too many to look at" in cli("inspect huge.nc")[1] and "--member-dim" in cli("inspect a1.nc")[1]
     with pytest.raises(InputError, match="Did you mean 'lat'"):
         read_background("a1.nc", "latt")
+
+
+def test_a_curvilinear_grid_that_is_repeated_for_each_time(cli):
+    lat, lon = np.broadcast_arrays(np.arange(40.0, 44)[:, None], np.arange(5.0), np.zeros((2, 1, 1)))[:2]
+    dims = ("Time", "south_north", "west_east")
+    coords = {
+        "XLAT": (dims, lat),
+        "XLONG": (dims, lon),
+        "XTIME": ("Time", [0.0, 60], {"units": "minutes since 2020-01-01"}),
+    }
+    xr.DataArray(lat + np.array([0, 10])[:, None, None], coords, dims, "T2").to_netcdf("wrf.nc")
+    Path("obs.csv").write_text("lat,lon,time,value,std\n42,3,2020-01-01 00:00,42,1\n42.5,3.5,2020-01-01 00:30,47,1\n")
+    table = read_observations("obs.csv", read_background("wrf.nc", "T2", std=1, length=100)).table
+    np.testing.assert_allclose(table.background, [42, 47.5], atol=0.01)
+
+
+def test_a_selected_level_takes_only_its_own_observations(members, cli):
+    levels = members.expand_dims(plev=[85000.0, 50000]).assign_coords(plev=("plev", [85000.0, 50000], {"units": "Pa"}))
+    for k, member in enumerate(levels.transpose("member", ...)):
+        Path(f"m{k}").mkdir()
+        member.drop_vars("member").to_netcdf(f"m{k}/in.nc")
+    Path("obs.csv").write_text("lat,lon,pressure (hPa),value,std\n10,180,840,283,1\n10,180,500,283,1\n")
+    status, out, _ = cli(COMMAND.format("m*/in.nc"), "--select", "plev=85000", "--members-out", "new")
+    assert status == 0 and "1 used, 1 off the grid" in out
+    np.testing.assert_array_equal(
+        (xr.load_dataarray("new/m0/in.nc") != levels[:, 0].drop_vars("member")).any(["lat", "lon"]), [True, False]
+    )
+
+
+def test_argo_flags_on_pressure_and_position_and_errors_in_their_own_units(members):
+    def marks(text):
+        return np.array(list(text), "S1")
+
+    with netCDF4.Dataset("argo.nc", "w") as file:
+        file.createDimension("N_PROF", 2)
+        file.createDimension("N_LEVELS", 2)
+        for name, values, attrs in [
+            ("TEMP", np.full((2, 2), 10.0), {"units": "degree_Celsius"}),
+            ("TEMP_error", np.full((2, 2), 100.0), {"units": "mK"}),
+            ("PRES", np.array([[3.0, 900]] * 2), {"units": "decibar", "axis": "Z"}),
+            ("PRES_QC", marks("1411").reshape(2, 2), {}),
+            ("POSITION_QC", marks("14"), {}),
+            ("LATITUDE", np.full(2, 10.0), {}),
+            ("LONGITUDE", np.full(2, 180.0), {}),
+        ]:
+            variable = file.createVariable(name, values.dtype, ("N_PROF", "N_LEVELS")[: values.ndim])
+            variable[:] = values
+            variable.setncatts(attrs)
+    table = read_observations("argo.nc", enslm.Ensemble(members), variable="TEMP").table
+    assert table.status.tolist() == ["used", "flagged", "flagged", "flagged"] and table["std"][0] == pytest.approx(0.1)

@@ -13,7 +13,8 @@ import xarray as xr
 
 import enslm
 from enslm import Gaussian, InputError, Observations, Problem, Program
-from enslm.io.exchange import fill, read_predictions
+from enslm.io.exchange import fill, read_outputs, read_predictions
+from enslm.io.records import Reading
 
 
 @pytest.fixture
@@ -129,4 +130,8 @@ def test_templates_and_tables(tmp_path):
     (tmp_path / "a").write_text("! Fortran\n 1.5D+01  2.0-100\n 3\n")
     np.testing.assert_array_equal(read_predictions(tmp_path / "a", None), [15, 2e-100, 3])
     (tmp_path / "b").write_text("well,time,head\nB,1,2.5\nA,1,3.5\n")
-    assert read_predictions(tmp_path / "b", "head").sel(name="A") == 3.5
+    assert read_predictions(tmp_path / "b", "head").sel(label="A") == 3.5
+    (tmp_path / "c").write_text("date,name,value\n2020-01-01,102,2.5\n2020-01-01,101,3.5\n")
+    (tmp_path / "d").write_text("station,value,std\n101,0,1\n102,0,1\n")
+    observed = read_outputs(tmp_path / "d", None, None, Reading())._layout
+    np.testing.assert_array_equal(observed.pack(read_predictions(tmp_path / "c", None), "The output"), [3.5, 2.5])

@@ -18,6 +18,9 @@ PROBLEMS = {
     "array": bent_problem,
     "dataset": two_field_problem,
     "unnamed": lambda: scalar_problem(xr.DataArray([[300.0, np.nan, 290]], dims=("a", "b"))),
+    "one member's day of onset": lambda: scalar_problem(
+        xr.DataArray([300.0], {"member": 0}, "x", attrs={"units": "days since 2000-01-01"})
+    ),
     "masked": lambda: scalar_problem(np.ma.masked_invalid([300, np.nan, 290])),
 }
 

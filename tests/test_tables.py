@@ -179,3 +179,13 @@ def test_depth_follows_the_backgrounds_sense_and_units(read):
     z = xr.Variable("z", [-2.0, 0], {"positive": "up", "units": "km"})
     state = field(z=[-2.0, 0]).mean.assign_coords(z=z) + xr.DataArray([20, 0], dims="z")
     assert read("lat,lon,Depth (m),value,std\n0,0,500,1290,1\n", enslm.Gaussian(state, std=1)).background[0] == 1292
+
+
+def test_qualifiers_in_headers_and_a_variables_own_flag(read):
+    state = field(time=pd.to_datetime(["2020-03-04", "2020-03-06"])).mean
+    state = state.copy(data=state + np.array([0, 48])[:, None, None] + state.lon.values / 100)
+    text = "date (UTC+2),hour,minute,lat,lon (deg W),t (degF),variance (K2),t_qc\n2020-03-04,12,30,0,20,1860,4,{}\n"
+    table = read(text.format("good"), enslm.Gaussian(state, std=9))
+    assert (table.background[0], table["std"][0]) == pytest.approx((1287 + 10.5 - 0.2, 2))
+    with pytest.raises(InputError, match="1 flagged"):
+        read(text.format("bad"), enslm.Gaussian(state, std=9))

@@ -1,11 +1,12 @@
 """`enslm assimilate`: a netCDF background and observations in, an analysis out."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from .outputs import Overwrite, Seed, claim, conclude
+from .outputs import Overwrite, Seed, claim, conclude, destination
 from .reading import Columns, DateOrder, Decimal, Encoding, GoodFlags, number, pairs, per_field, reading
 
 
@@ -19,10 +20,14 @@ def assimilate(
     var: Annotated[list[str], _option("The variable to analyse. Repeat it for several.", "NAME")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The netCDF file to write.")],
     member_dim: Annotated[str | None, _option("The dimension of the members.", "DIM")] = None,
-    localization: Annotated[str, typer.Option(metavar="auto|none|KM", help="The half-width.")] = "auto",
+    localization: Annotated[
+        str, typer.Option(metavar="auto|none|KM", help="The half-width. Off the sphere, in coordinate units.")
+    ] = "auto",
     inflation: Annotated[float, typer.Option(help="A factor on the members' anomalies.")] = 1.0,
     background_std: Annotated[list[str] | None, _option("The error of a single state.", "[NAME=]SD")] = None,
-    length: Annotated[float | None, _option("The correlation length of a single state.", "KM")] = None,
+    length: Annotated[
+        float | None, _option("A single state's correlation length, in the units of --localization.", "KM")
+    ] = None,
     select: Annotated[list[str] | None, _option("Keep one label of a dimension.", "DIM=LABEL")] = None,
     coord: Annotated[list[str] | None, _option("The background's lat, lon, depth or time.", "ROLE=NAME")] = None,
     period: Annotated[list[str] | None, _option("The period of a coordinate that wraps.", "NAME=LENGTH")] = None,
@@ -52,9 +57,12 @@ def assimilate(
     from ..io.outputs import with_every_row, write_members, write_table
 
     sources = expand(background)
-    restarts = [] if members_out is None else [members_out / path.name for path in sources]
-    if members_out is not None and not members_out.is_file():
-        members_out.mkdir(parents=True, exist_ok=True)
+    common = os.path.commonpath([path.absolute().parent for path in sources])  # members may have a folder each
+    restarts = (
+        []
+        if members_out is None
+        else [destination(members_out / path.absolute().relative_to(common)) for path in sources]
+    )
     claim([output, table, *restarts], [*sources, observations], overwrite)
 
     names = [name.strip() for item in var for name in item.split(",")]

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import InputError
-from .outputs import Overwrite, claim, conclude
+from .outputs import Overwrite, claim, conclude, destination
 
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="The netCDF file, in place of the experiment's.")]
 Workers = Annotated[str | None, typer.Option(help="A number of local processes, or a dask scheduler's address.")]
@@ -20,13 +20,6 @@ def open_experiment(path: Path, load_model: bool = True) -> tuple[Any, Any]:
 
     experiment = load(path)
     return experiment, Setup(experiment, path.parent, load_model)
-
-
-def destination(*choices: Path | None) -> Path:
-    """The first path that is given, with its folder made."""
-    path = next(choice for choice in choices if choice is not None)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return path
 
 
 def result_paths(path: Path, experiment: Any, output: Path | None) -> tuple[Path, Path | None]:

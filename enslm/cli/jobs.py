@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import InputError
-from .experiments import Budget, Output, deliver, destination, open_experiment, result_paths
-from .outputs import Overwrite, claim, conclude
+from .experiments import Budget, Output, deliver, open_experiment, result_paths
+from .outputs import Overwrite, claim, conclude, destination
 
 
 def _job(path: Path, max_evaluations: int | None = None) -> tuple[Any, Any, Any, Path]:

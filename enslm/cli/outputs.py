@@ -33,3 +33,10 @@ def conclude(result: Any, written: Iterable[Path | None]) -> None:
     if not result.success:
         typer.echo(f"error: {result.message}", err=True)
         raise typer.Exit(1)
+
+
+def destination(*choices: Path | None) -> Path:
+    """The first path that is given, with its folder made."""
+    path = next(choice for choice in choices if choice is not None)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path

@@ -16,12 +16,15 @@ from ..background.ensemble import Ensemble
 from ..background.gaussian import Gaussian
 from ..background.geometry import geometry_of
 from ..core.errors import InputError, nearest
+from ..core.runs import Array
 from ..execution.files import PathLike
 from ..problem import coordinates
 from ..problem.layout import MEMBER, Layout
 from ..problem.memory import require_memory
 from .netcdf import open_netcdf, selection
 
+SELECTED = "enslm_selected"
+"""In a coordinate's encoding: the range that its one selected label stands for."""
 MEMBER_NAMES = {"member", "members", "memberid", "mem", "ensemble", "ens", "nens", "ensmember", "ensemblemember"}
 MEMBER_NAMES |= {"realization", "realisation", "realizations", "number"}
 
@@ -90,8 +93,16 @@ class BackgroundFiles:
         )
         parts += [_one_file(path, variables, roles or {}, periods or {}) for path in paths[1:]]
         picked = selection(parts[0], select or {}, paths[0])
+        spans = {
+            name: _span(coordinate.values, picked[coordinate.dims[0]])
+            for name, coordinate in parts[0].coords.items()
+            if coordinate.ndim == 1 and coordinate.dims[0] in picked and coordinate.size > 1
+            if name in picked or coordinates.role(name, coordinate.variable) in ("depth", "time")
+        }
         parts = [part.isel({dim: [index] for dim, index in picked.items()}) for part in parts]
         first = parts[0]
+        for key, span in spans.items():
+            first[key].encoding[SELECTED] = span
         dim = member_dim or member_dimension(first[names[0]])
         for name in names:
             if dim is not None and dim not in first[name].dims and (len(paths) == 1 or dim in first.dims):
@@ -122,6 +133,8 @@ class BackgroundFiles:
         path, sizes = self.paths[0], dict(self.dataset[self.names[0]].sizes)
         if not all(self.dataset[name].notnull().any() for name in self.names):
             raise InputError(f"{' or '.join(self.names)} in {path} has no values: all are missing.")
+        _check_length(state, "--length", length)
+        _check_length(state, "--localization", localization)
         if self.dim is not None and self.dataset.sizes[self.dim] > 1:
             if std is not None:
                 raise InputError(
@@ -143,6 +156,26 @@ class BackgroundFiles:
         if length is None:
             return Gaussian(state, std=std, transform=transform)
         return Gaussian(state, Matern(std, length, smoothness), transform=transform)
+
+
+def _span(labels: Array, index: int) -> Array:
+    """From halfway to the label before to halfway to the one after. Text stands for itself."""
+    if labels.dtype.kind not in "fiu" and not coordinates.is_date(labels):
+        return labels[[index, index]]
+    here = labels[index]
+    before = labels[index - 1] - here if index else here - labels[1]
+    after = labels[index + 1] - here if index + 1 < labels.size else -before
+    return np.sort([here + before / 2, here + after / 2])
+
+
+def _check_length(state: Any, flag: str, length: Any) -> None:
+    """On a grid in metres, a length meant as km would correlate nothing."""
+    for name, coordinate in state.coords.items() if isinstance(length, float | int) else ():
+        metres = coordinate.attrs.get("units") in ("m", "meter", "meters", "metre", "metres") and coordinate.size > 1
+        if metres and coordinate.ndim == 1 and coordinates.role(name, coordinate.variable) is None:
+            step = np.abs(np.diff(coordinate.values)).min()
+            if coordinates.find(state, "lat") is None and length < step / 4:
+                raise InputError(f"On this grid {flag} is in metres, and {length:g} is far below its step of {step:g}.")
 
 
 def _one_file(path: Path, variables: list[str], roles: Mapping[str, str], periods: Mapping[str, float]) -> xr.Dataset:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..core.errors import InputError, nearest
 from ..execution.files import NETCDF_LOCK
+from ..problem.labels import LABEL
 from ..problem.layout import State, field_names
 from ..problem.observations import Observations
 from ..results import netcdf
@@ -19,6 +20,8 @@ from .tables import read_table
 from .text import read_text
 
 PLACEHOLDER = re.compile(r"\{\{\s*([^{}\[\]:]+?)\s*(?:\[([^\]]*)\])?\s*(?::([^{}]*?))?\s*\}\}")
+NAMES = ("name", "label", "id", "station", "site", "well")
+"""Headers of a column that labels the rows of a table, where its entries all differ."""
 NETCDF = (".nc", ".nc4", ".cdf")
 
 
@@ -75,29 +78,32 @@ def read_predictions(path: Path, variable: str | None) -> Any:
     if header is None or any(len(row) != len(header) for row in rows):
         raise InputError(f"{path.name} needs a header and rows of the same length, to pick a column from.")
     columns = dict(zip(header, zip(*rows)))
-    labels = [name for name, cells in columns.items() if all(_number(cell) is None for cell in cells)]
+    texts = [name for name, cells in columns.items() if all(_number(cell) is None for cell in cells)]
+    labels = [name for name in header if name.lower() in NAMES and name != variable] + texts
     numeric = [name for name in header if name not in labels]
+    labels = [name for name in labels if len(set(columns[name])) == len(rows)]
     variable = variable or ("value" if "value" in numeric else numeric[0] if len(numeric) == 1 else None)
     if variable not in numeric:
         raise InputError(
             f"Say which column of {path.name} holds the predictions, with variable=. {nearest(variable, numeric)}"
         )
     values = np.array([_require(cell, path) for cell in columns[variable]])
-    return xr.DataArray(values, {"name": list(columns[labels[0]])}) if labels else values
+    return xr.DataArray(values, {LABEL: list(columns[labels[0]])}) if labels else values
 
 
 def read_outputs(path: Path, variable: Any, std: Any, reading: Reading) -> Observations:
-    """Observations of a model's outputs: a netCDF variable, or a table in their order or with a `name` column."""
+    """Observations of a model's outputs: a netCDF variable, or a table in their order or with labels."""
     if is_netcdf(path):
         if std is None:
             raise InputError(f"The observations in {path} need a `std`.")
         values = read_predictions(path, variable) if not isinstance(variable, list) else open_netcdf(path, variable)
         return Observations(values, std=std)
-    rows = read_table(path, [], {"name": False}, reading).rows
+    rows = read_table(path, [], dict.fromkeys(NAMES, False), reading).rows
     values = rows["value"].mask(rows["flagged"]).to_numpy()
     if std is None and rows["std"].isna().all():
         raise InputError(f"{path} has no column `std`. Add one, or give [observations] a `std`.")
-    labelled = xr.DataArray(values, {"name": rows["name"].to_numpy(str)}) if "name" in rows else values
+    name = next((name for name in NAMES if name in rows and rows[name].is_unique), None)
+    labelled = values if name is None else xr.DataArray(values, {LABEL: rows[name].to_numpy(str)})
     return Observations(labelled, std=rows["std"].to_numpy() if std is None else std)
 
 

@@ -157,9 +157,8 @@ def _places(name: str, other: Any, variable: Any) -> bool:
     role = coordinates.role(name, xr.Variable((), 0, other.__dict__))
     declared = hasattr(variable, "coordinates") and role in ("lat", "lon")
     if role == "depth":
-        return coordinates.role_of_name(name) == "depth" and (
-            other.ndim <= 1 or "axis" in other.ncattrs() or name == "depth"
-        )
+        usual = coordinates.role_of_name(name) == "depth" and (other.ndim <= 1 or name == "depth")
+        return usual or (getattr(other, "axis", "") == "Z" and not name.endswith("_ADJUSTED"))
     return role is not None and not declared and not re.search("bnds|bounds", name)
 
 

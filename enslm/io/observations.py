@@ -1,11 +1,13 @@
 """Read observations from a file, and place them on a background."""
 
+import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..background.ensemble import Ensemble
 from ..background.prior import Background
@@ -16,6 +18,7 @@ from ..problem import coordinates
 from ..problem.layout import Field, Layout
 from ..problem.observations import Observations
 from ..problem.points import MISSING, OFF_GRID, OUTSIDE_TIME, USED, PointOperator, locate, resolve, seconds
+from .backgrounds import SELECTED
 from .netcdf import is_netcdf
 from .point_files import read_point_file
 from .records import Reading, Records
@@ -39,14 +42,26 @@ def read_records(path: PathLike, fields: Sequence[Field], names: Sequence[str] |
         str(name): field.labels[name].dtype.kind in "fiu"
         for field in fields
         for name in (*field.labels.dims, *field.labels.coords)
-        if field.labels[name].size > 1
+        if field.labels[name].size > 1 or SELECTED in field.labels[name].encoding
+        if name in field.labels.coords or coordinates.role_of_name(name) != "time"
     }
+    levels = [
+        (f.labels[name].attrs.get("units"), name) for f in fields if (name := coordinates.find(f.labels, "depth"))
+    ]
+    pressure = next((str(name) for units, name in levels if units in ("Pa", "hPa", "mbar", "millibars", "dbar")), None)
     wanted = {
         str(name): field.labels.attrs.get("standard_name")
         for name, field in zip(names or [str(f.name) for f in fields], fields)
     }
     if not is_netcdf(path):
-        return read_table(path, list(wanted), own, reading)
+        records = read_table(path, list(wanted), own | ({"pressure": True} if pressure in own else {}), reading)
+        if pressure is not None and "pressure" in records.places and not {pressure, "depth"} & set(records.places):
+            records.rows[pressure], records.units[pressure] = (
+                records.rows["pressure"],
+                records.units.get("pressure", ""),
+            )
+            records.places[records.places.index("pressure")] = pressure
+        return records
     return read_point_file(path, wanted, names is None, list(own), reading)
 
 
@@ -115,6 +130,7 @@ def read_observations(
 
     points = _points(records, layout)
     drop(_outside_window(records, background, time_window), OUTSIDE_TIME)
+    drop(_elsewhere(points, layout, len(rows)), OFF_GRID)
     drop(_too_deep(records, layout, max_depth, status), OFF_GRID)
     fields = rows["variable"].where(status != UNWANTED, str(layout.fields[0].name)).to_numpy(object)
     try:
@@ -193,8 +209,9 @@ def _convert(records: Records, layout: Layout, status: Array, stated: str | None
         if name in targets and (status[which] == USED).any():
             remedy = "If the label is wrong, give the true units with --obs-units."
             convert = converter(stated or units, targets[name], f"The values of {records.path}", remedy)
+            source = records.units.get("std") or stated or units
             scale = converter(
-                stated or records.units.get("std", units), targets[name], f"The errors of {records.path}", remedy
+                source, targets[name], f"The errors of {records.path}", "Convert them, or give --obs-std."
             )
             values[which], shown[which] = convert(values[which]), targets[name] or stated or units
             errors[which] *= np.diff(scale(np.array([0.0, 1.0])))[0]
@@ -212,31 +229,61 @@ def _points(records: Records, layout: Layout) -> dict[str, Array]:
     for field in layout.fields:
         for name in set(points) - done:
             own = next(iter(resolve(field.labels, {name: points[name]})), None)
-            if own is None or field.labels[own].size == 1 or points[name].dtype.kind not in "fiu":
+            if own is None or points[name].dtype.kind not in "fiu":
                 continue
             variable = field.labels[own].variable
-            role, target = coordinates.role(own, variable), str(variable.attrs.get("units", ""))
-            if role in ("lat", "lon", "time"):
-                radians = records.units.get(name, "").startswith("rad")
-                points[name] = np.degrees(points[name]) if radians else points[name]
-            else:
-                convert = converter(
-                    records.units.get(name, ""), target, f"The {name} values of {records.path}", "Convert them."
-                )
-                downward = variable.attrs.get("positive", "down" if "depth" in str(own).lower() else "").lower()
-                sense = (
-                    {"depth": "down", "height": "up", "altitude": "up"}.get(records.vertical, "")
-                    if name == "depth"
-                    else ""
-                )
-                points[name] = convert(points[name].astype(float)) * (-1 if {sense, downward} == {"up", "down"} else 1)
-            done.add(name)
+            if variable.size > 1 or SELECTED in variable.encoding:
+                points[name] = _in_its_terms(records, name, points[name], own, variable)
+                done.add(name)
     latitude = next((values for name, values in points.items() if coordinates.role_of_name(name) == "lat"), np.zeros(1))
     if latitude.dtype.kind == "f" and np.mean((np.abs(latitude) > 90) & (np.abs(latitude) <= 360)) > 0.2:
         raise InputError(
             f"Many latitudes in {records.path} are beyond 90. If the columns are swapped, say so with --column."
         )
     return points
+
+
+def _in_its_terms(records: Records, name: str, values: Array, own: Hashable, variable: xr.Variable) -> Array:
+    """One of the observations' coordinates, in the units and sense of the background's."""
+    role, source, target = (
+        coordinates.role(own, variable),
+        records.units.get(name, ""),
+        str(variable.attrs.get("units", "")),
+    )
+    if role in ("lat", "lon", "time"):
+        backwards = re.fullmatch(r"(?i)(deg(rees?)?|°)?[ _.]*(w(est)?|s(outh)?)", source) and role != "time"
+        if backwards and (values < 0).any():
+            raise InputError(
+                f"{records.path}: {name} is in {source!r}, yet some are negative. Give degrees east and north."
+            )
+        return np.degrees(values) if source.startswith("rad") else -values if backwards else values
+    if (
+        name != own
+        and ("formula_terms" in variable.attrs or "_coordinate" in str(variable.attrs.get("standard_name")))
+        and role == "depth"
+    ):
+        raise InputError(
+            f"The levels {own!r} are not depths. Give {records.path} a column {own!r}, or interpolate the background."
+        )
+    if name != own and not source and target.lower() in ("cm", "centimeters", "km", "pa", "hpa"):
+        message = (
+            f"The {name} values of {records.path} have no units, and are taken to be in the background's {target!r}."
+        )
+        warnings.warn(message, EnslmWarning, stacklevel=4)
+    convert = converter(source, target, f"The {name} values of {records.path}", "Convert them.")
+    downward = variable.attrs.get("positive", "down" if "depth" in str(own).lower() else "").lower()
+    sense = {"depth": "down", "height": "up", "altitude": "up"}.get(records.vertical, "") if name == "depth" else ""
+    return convert(values.astype(float)) * (-1 if {sense, downward} == {"up", "down"} else 1)
+
+
+def _elsewhere(points: dict[str, Array], layout: Layout, count: int) -> Array:
+    """The observations that lie nearer to another label than to one that was selected."""
+    away = np.zeros(count, bool)
+    for field in layout.fields:
+        for own, values in resolve(field.labels, points).items():
+            if (span := field.labels[own].encoding.get(SELECTED)) is not None and not coordinates.is_date(span):
+                away |= (values < span[0]) | (values > span[1]) if span.dtype.kind == "f" else values != span[0]
+    return away
 
 
 def _outside_window(records: Records, background: Background, hours: float | None) -> Array:
@@ -250,6 +297,11 @@ def _outside_window(records: Records, background: Background, hours: float | Non
         return none
     origin, shell = labels[name].values.flat[0], background._layout.shell
     bounds = shell.get(labels[name].attrs.get("bounds")) if shell is not None else None
+    bounds = (
+        xr.DataArray(labels[name].encoding[SELECTED])
+        if bounds is None and SELECTED in labels[name].encoding
+        else bounds
+    )
     try:
         offsets = seconds(records.times(), origin) / 3600
     except InputError:
@@ -276,7 +328,7 @@ def _too_deep(records: Records, layout: Layout, limit: float | None, status: Arr
             raise InputError(f"--max-depth needs depths, and {records.path} has none.")
         return np.abs(rows[name].to_numpy()) > limit
     levels = [
-        field.labels[own].size
+        field.labels[own].size + (SELECTED in field.labels[own].encoding)
         for field in layout.fields
         if (own := coordinates.find(field.labels, "depth")) is not None
     ]

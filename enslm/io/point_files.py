@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.errors import InputError
+from ..core.errors import InputError, check_choice
 from ..core.runs import Array
 from ..execution.files import PathLike
 from ..problem import coordinates
 from ..problem.memory import require_memory
 from .netcdf import decode, open_netcdf, opened, resolve_name, variables_of
 from .records import GOOD, Reading, Records, judge_flags
+from .units import converter
 
 _ERRORS = (
     "{}_std",
@@ -76,6 +77,8 @@ def read_point_file(
     path: PathLike, variables: dict[str, str | None], guess: bool, own: Sequence[str], reading: Reading
 ) -> Records:
     """A row for each value. `variables` maps those wanted to standard names. `own` holds the state's coordinates."""
+    for role in reading.columns:
+        check_choice("role for a netCDF variable", role, ("value", "std", "flag", "lat", "lon", "depth", "time"))
     with opened(path) as file:
         everything = variables_of(file)
         ioda = ioda_variables(everything)
@@ -96,7 +99,7 @@ def read_point_file(
             name: _ioda(path, everything, ioda, key, reading) if ioda else _cf(path, everything, key, reading)
             for name, key in chosen.items()
         }
-    frames, stamps, units, vertical = [], [], {}, ""
+    frames, stamps, units, stated, vertical = [], [], {}, {}, ""
     for name, (values, std, good) in fields.items():
         roles = {coordinates.find(values, role): role for role in ("lat", "lon", "depth", "time")}
         roles |= {key: role for role, key in reading.columns.items() if key in values.coords}
@@ -121,10 +124,16 @@ def read_point_file(
                 vertical = {"down": "depth", "up": "height"}.get(
                     coordinate.attrs.get("positive", ""), coordinates.plain(key)
                 )
+        stated["std"] = values.encoding.get("error units", "") if len(fields) == 1 else ""
+        if len(fields) > 1 and (error_units := values.encoding.get("error units")):
+            convert = converter(
+                error_units, str(values.attrs.get("units", "")), f"The errors of {path}", "Convert them."
+            )
+            frame["std"] *= np.diff(convert(np.array([0.0, 1.0])))[0]
         frames.append(frame.assign(variable=name, units=str(values.attrs.get("units", ""))))
     notes = {f"{name} from": key for name, key in chosen.items() if name != key}
     times = (lambda: np.concatenate(stamps)) if len(stamps) == len(frames) else None
-    return Records(path, pd.concat(frames, ignore_index=True), list(units), times, units, notes, vertical)
+    return Records(path, pd.concat(frames, ignore_index=True), list(units), times, units | stated, notes, vertical)
 
 
 def _ioda(
@@ -198,6 +207,10 @@ def _cf(path: PathLike, everything: dict[str, Any], key: str, reading: Reading) 
     def spread_out(other: xr.Variable) -> Array:
         return other.set_dims(dict(values.sizes)).transpose(*values.dims).values
 
+    if "flag" not in reading.columns:  # a value is no better than its position and time
+        flags += [w for w in beside if w.lower() in ("position_qc", *(f"{c}_qc".lower() for c in values.coords))]
+    if errors:
+        values.encoding["error units"] = str(dataset[errors[0]].attrs.get("units", ""))
     good = np.ones(values.shape, bool)
     for word in flags:
         flag = beside[resolve_name(path, beside, word)]

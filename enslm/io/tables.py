@@ -124,7 +124,7 @@ def split_table(path: PathLike, own: Sequence[str], reading: Reading) -> Table:
 def _data_rows(table: Table, reader: Any, skipped: int, ends_cleanly: bool) -> Iterator[list[str]]:
     """The rows that hold data. Blank rows, comments, units, repeated headers and closing remarks are passed over."""
     width, used = len(table.header), sorted(table.roles.values())
-    texts = [table.roles.get(role) for role in ("variable", "units", "flag")]
+    texts = [k for role, k in table.roles.items() if role in ("variable", "units") or role.endswith(("flag", "_qc"))]
     probe = table.roles.get("value", used[-1])
     remark, short = None, None
     for row in reader:
@@ -192,7 +192,8 @@ def _has_data(cells: list[str], table: Table) -> bool:
 def read_table(path: PathLike, variables: Sequence[str], coordinates: dict[str, bool], reading: Reading) -> Records:
     """A row for each observation. `coordinates` says of each of the background's whether it is numeric."""
     errors = {f"{name}_{suffix}": name for name in variables for suffix in ("std", "sd", "error", "err")}
-    table = split_table(path, [*coordinates, *variables, *errors], reading)
+    marks = {f"{name}_{suffix}": name for name in variables for suffix in ("flag", "qc")}
+    table = split_table(path, [*coordinates, *variables, *errors, *marks], reading)
     roles, cells = table.roles, {role: table.cells[k] for role, k in table.roles.items()}
     values = ["value"] if "value" in roles else [name for name in variables if name in roles]
     if not values:
@@ -221,7 +222,9 @@ def read_table(path: PathLike, variables: Sequence[str], coordinates: dict[str, 
     )
     common["line"] = table.lines
     for k, name in enumerate(table.header):
-        if k not in roles.values() or k in [roles.get(role) for role in (*dated, "clock", "flag")]:
+        if k not in roles.values() or k in [
+            roles.get(role) for role in (*dated, *marks, "year", "month", "day", "hour", "minute", "clock", "flag")
+        ]:
             common[
                 name if name and name not in (*common, *Records.RESERVED) else f"{name} (column {k + 1})".strip()
             ] = table.cells[k]
@@ -232,9 +235,9 @@ def read_table(path: PathLike, variables: Sequence[str], coordinates: dict[str, 
         frame = common.assign(value=numbers[name], std=numbers.get(own, np.sign(variance) * np.sqrt(np.abs(variance))))
         frame["variable"] = name if name != "value" else _stripped(cells["variable"]) if "variable" in roles else ""
         frame["units"] = _stripped(cells["units"]) if "units" in roles else table.units.get(roles[name], "")
-        frame["flagged"] = "flag" in roles and ~judge_flags(
-            _stripped(cells["flag"]), reading.good_flags, f"{path}: the column of flags"
-        )
+        flag = next((key for key, variable in marks.items() if key in roles and name in (variable, "value")), "flag")
+        what = f"{path}: the column of flags"
+        frame["flagged"] = flag in roles and ~judge_flags(_stripped(cells[flag]), reading.good_flags, what)
         frames.append(frame)
 
     def times() -> Array:
@@ -243,7 +246,10 @@ def read_table(path: PathLike, variables: Sequence[str], coordinates: dict[str, 
     notes = {"separator": SEPARATORS[table.separator], "decimal mark": decimal}
     notes |= {f"column {table.header[k]!r}": role for role, k in sorted(roles.items(), key=lambda item: item[1])}
     timed = bool(dated) or {"year", "month"} <= roles.keys()
-    units = {role: table.units[roles[role]] for role in (*places, "std") if roles.get(role) in table.units}
+    units = {role: table.units[roles[role]] for role in places if roles[role] in table.units}
+    for role in (*errors, "variance", "std"):
+        if roles.get(role) in table.units:
+            units["std"] = re.sub(r"(\^|\*\*)?2$" if role == "variance" else "$", "", table.units[roles[role]])
     vertical = plain(split_units(table.header[roles["depth"]])[0]) if "depth" in roles else ""
     return Records(path, pd.concat(frames, ignore_index=True), places, times if timed else None, units, notes, vertical)
 
@@ -271,6 +277,14 @@ def _times(table: Table, dated: list[str], reading: Reading) -> Array:
             return decode_times(xr.Variable("row", numbers, {"units": units})).values
         if "clock" in roles:
             text = (part(dated[0], "").replace("00", "") + " " + part("clock", "")).to_numpy(object)
+        elif "hour" in roles and not any(":" in cell for cell in text):
+            text = (part(dated[0], "") + " " + part("hour", "") + ":" + part("minute", "00")).to_numpy(object)
+        units = table.units.get(roles.get("clock", -1), units)
+        if zone := re.fullmatch(r"(?i)(?:UTC|GMT) ?([+-])(\d\d?)(?::?(\d\d))?", units):
+            ahead = np.timedelta64(int(zone[1] + "1") * (60 * int(zone[2]) + int(zone[3] or 0)), "m")
+            return read_dates(text, table.where, reading.date_order).astype("datetime64[us]") - ahead
+        if re.fullmatch(r"(?i)local.*|lst|lt", units) or re.fullmatch("(?!GMT)[A-Z]{1,3}[ESD]T", units):
+            raise InputError(f"{table.path}: the time zone {units!r} is not known. Write it as (UTC+2), or convert.")
     else:
         day = part("year", "") + "-" + part("month", "") + "-" + part("day", "01")
         text = (day + " " + part("hour", "00") + ":" + part("minute", "00")).to_numpy(object)

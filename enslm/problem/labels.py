@@ -1,6 +1,7 @@
 """Line one labelled array up with another, by label and never by position."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,28 @@ import xarray as xr
 from ..core.errors import InputError
 from ..core.runs import Array
 
+LABEL = "label"
+"""A dimension of labels that came without a name for it, and so stands for any."""
+
+
+def labelled(values: Any) -> Any:
+    """A pandas Series with labels, which row numbers are not, as a DataArray. Anything else as it is."""
+    if isinstance(values, pd.Series) and values.index.nlevels == 1 and values.index.dtype.kind not in "iu":
+        return xr.DataArray(values.to_numpy(), {LABEL: values.index.to_numpy()})
+    return values
+
 
 def match(array: xr.DataArray, template: xr.DataArray, what: str, lead: Hashable | None = None) -> Array:
     """The values of `array` at the labels of `template`, in its order, after the dimension `lead`.
 
     `array` may hold more labels than the template, and scalar dimensions that the template lacks.
     """
+    if lead is None and array.ndim == template.ndim == 1 and LABEL in (*array.dims, *template.dims):
+        array = xr.DataArray(
+            array.values,
+            {template.dims[0]: array.indexes[array.dims[0]].values} if array.dims[0] in array.indexes else None,
+            template.dims,
+        )
     dims = (() if lead is None else (lead,)) + template.dims
     array = array.squeeze([dim for dim in array.dims if dim not in dims and array.sizes[dim] == 1])
     if set(array.dims) != set(dims):

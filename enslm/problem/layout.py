@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..core.errors import InputError, nearest
 from ..core.runs import Array
-from .labels import match
+from .labels import LABEL, labelled, match
 
 State: TypeAlias = Any
 """A NumPy array, a DataArray or a Dataset."""
@@ -107,6 +107,8 @@ class Layout:
         self.masked_array = isinstance(example, np.ma.MaskedArray)
         self.shell: xr.Dataset | None = None
         """For a Dataset: its coordinates, attributes and the variables that are not fields."""
+        if is_labelled(example) and MEMBER in example.coords and MEMBER not in example.dims:
+            example = example.drop_vars(MEMBER)  # left by picking one member, and in the way of the next ensemble
         if isinstance(example, xr.Dataset):
             names = field_names(example)
             self.shell = example.drop_vars(names)
@@ -215,6 +217,7 @@ class Layout:
         return [state]
 
     def _read(self, part: Any, field: Field, what: str, count: int | None) -> Array:
+        part = labelled(part) if field.template is not None else part
         if isinstance(part, xr.DataArray):
             lead = None if count is None or not part.dims else MEMBER if MEMBER in part.dims else part.dims[0]
             if field.template is not None:
@@ -249,6 +252,9 @@ def _template(array: xr.DataArray) -> xr.DataArray:
 
 def broadcast(values: Any, field: Field, what: str) -> Array:
     """One value for each unmasked cell of a field."""
+    values = labelled(values)
+    if isinstance(values, xr.DataArray) and field.template is not None and values.dims == (LABEL,):
+        values = match(values, field.template, what)
     if isinstance(values, xr.DataArray) and field.template is not None:
         absent = {dim: size for dim, size in field.template.sizes.items() if dim not in values.dims}
         values = match(values.drop_vars(list(absent), errors="ignore").expand_dims(absent), field.template, what)

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from ..core.errors import InputError
 from ..core.runs import Array
+from .labels import labelled
 from .layout import Layout, State
 from .matrices import by_label, not_positive_definite, positive, split_covariance
 
@@ -75,7 +76,7 @@ class Observations:
     def __init__(self, values: State, *, std: Any = None, cov: Any = None) -> None:
         if (std is None) == (cov is None):
             raise InputError("Observations need their errors: give exactly one of std= and cov=.")
-        self.values = values
+        self.values = values = labelled(values)
         self._layout = layout = Layout(values, "The observation array")
         if layout.size == 0:
             raise InputError("There are no observations: the values are empty or all NaN. Give at least one.")

@@ -187,9 +187,9 @@ def _stencil(
     for name in sorted(given, key=lambda name: name != dim):
         if template[name].dims == (dim,) and not (paired and name in (lat, lon)):
             return [name], (dim,), _along(template, name, given[name])
-    if paired and lat in given and lon in given and dim in template[lat].dims:
-        grid = template[lat].variable.squeeze()
-        lats, lons = degrees(grid), degrees(template[lon].variable.squeeze().transpose(*grid.dims))
+    grid = _horizontal(template[lat].variable) if paired else xr.Variable((), 0)
+    if lat in given and lon in given and dim in grid.dims:
+        lats, lons = degrees(grid), degrees(_horizontal(template[lon].variable).transpose(*grid.dims))
         where = [np.nan_to_num(as_floats(given[name], f"The points' {name}")) for name in (lat, lon)]
         if grid.ndim == 2:
             stencil = stencils.curvilinear(lats, lons, on_sphere(*where))
@@ -200,6 +200,17 @@ def _stencil(
         f"{template.name or 'The state'} has {template.sizes[dim]} values along {dim!r}, but the observations do not "
         f"say where they lie along it. Give them a {dim!r} column, or select one {dim} from the background."
     )
+
+
+def _horizontal(coordinate: xr.Variable) -> xr.Variable:
+    """A latitude or longitude without the leading dimensions along which some models repeat it."""
+    coordinate = coordinate.squeeze()
+    first = coordinate.isel(dict.fromkeys(coordinate.dims[:-2], 0))
+    if not np.array_equal(np.broadcast_to(first, coordinate.shape), coordinate, equal_nan=True):
+        raise InputError(
+            f"The grid moves along {coordinate.dims[0]!r}. Select one {coordinate.dims[0]} from the background."
+        )
+    return first
 
 
 def _along(template: xr.DataArray, name: Hashable, points: Array) -> Stencil:

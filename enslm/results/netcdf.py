@@ -114,7 +114,10 @@ def write(path: PathLike, kind: str, record: Mapping[str, Any], groups: Mapping[
             dataset = prepare(dataset)
             if not name:
                 dataset.attrs = header(dataset.attrs, kind, record)
-            dataset.to_netcdf(temporary, "a" if name else "w", group=name or None, engine="netcdf4")
+            try:
+                dataset.to_netcdf(temporary, "a" if name else "w", group=name or None, engine="netcdf4")
+            except ValueError as error:
+                raise InputError(f"The result cannot be stored as netCDF: {error}") from error
 
 
 def header(attrs: Mapping[str, Any], kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
@@ -158,12 +161,15 @@ def read(path: PathLike, lazy: bool = False) -> tuple[str, dict[str, Any], dict[
 
 
 def _load(path: PathLike, group: str, lazy: bool) -> xr.Dataset:
+    """A group, with dates in its coordinates. A field stays numbers, even if its units are those of a time."""
     opener = xr.open_dataset if lazy else xr.load_dataset
-    options: dict[str, Any] = {"group": group or None, "engine": "netcdf4"}
+    raw = opener(path, group=group or None, engine="netcdf4", decode_times=False, decode_timedelta=False)
+    fields = [name for name in field_names(raw) if raw[name].dtype.kind == "f"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
         warnings.simplefilter("ignore", FutureWarning)
         try:
-            return opener(path, **options)
+            frame = xr.decode_cf(raw.drop_vars(fields)).load()
         except ValueError:  # time units that only the user's model understands
-            return opener(path, decode_times=False, **options)
+            return raw
+    return frame.assign({name: raw.variables[name] for name in fields})
