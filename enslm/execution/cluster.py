@@ -147,6 +147,12 @@ def local_client(workers: int) -> Iterator[distributed.Client]:
     """A cluster of single-threaded processes on this machine, reachable from it alone."""
     if getattr(multiprocessing.current_process(), "_inheriting", False):
         raise SystemExit(GUARD)
+    # Some versions of dask restart a worker that cannot import the script for ever, so one plain process tries first.
+    probe = multiprocessing.get_context("spawn").Process()
+    probe.start()
+    probe.join()
+    if probe.exitcode:
+        raise InputError(f"The workers could not start. {GUARD}")
     environment = dict(os.environ)
     settings = {
         "distributed.scheduler.allowed-failures": 0,

@@ -249,7 +249,7 @@ def seconds(dates: Array, origin: Any) -> Array:
     codes, distinct = pd.factorize(dates)
     offsets = np.full(len(distinct) + 1, np.nan)
     for k, date in enumerate(distinct):
-        date = date if hasattr(date, "year") else pd.Timestamp(date)
+        date = date if hasattr(date, "year") else pd.Timestamp(str(date) if isinstance(date, str) else date)
         parts = {key: getattr(date, key) for key in ("year", "month", "day", "hour", "minute", "second", "microsecond")}
         try:
             offsets[k] = (origin.replace(**parts) - origin).total_seconds()
