@@ -35,7 +35,7 @@ def adapt(factor: float, figures: Mapping[str, float], cycles: int) -> float:
     some of the finite-size term's inflation, but not all.
     """
     signal, nu = figures["signal"], figures.get("nu", math.inf)
-    weight = 1.0 if nu == math.inf else 1.3 if figures["localization"] else 1.05
+    weight = 1.0 if nu == math.inf else 1.15 if figures["localization"] else 1.05
     surprise = (weight * figures["length"] - signal) / max(signal, 1.0)
     rate = max(0.01, 0.2 / (1 + cycles / 3))
     least = min(max(1.01 / math.sqrt(1 + signal / nu), 0.93), 1.0)
