@@ -20,6 +20,7 @@ def linear(n):
 def ours(n):
     rng, cells, y = linear(n)
     members = rng.standard_normal((50, n))
+    xr.DataArray([0.0], {"x": [0]}).sum()  # xarray imports dask on first use, and importing is not timed
 
     def work():
         forward = enslm.Forward(lambda x: x[:, cells], batched=True, linear=True)

@@ -30,7 +30,7 @@ for axis, (index, slope) in zip(axes, BOUND.items()):
     axis.loglog(TOLERANCES, 100 * (TOLERANCES / 0.1) ** -slope, "k--", label="the bound's slope")
     axis.set(title=f"i = {index}", xlabel="tolerance", ylim=(5, 2e4), xlim=(0.13, 8e-4))
 axes[0].set_ylabel("mean iterations")
-axes[2].legend(frameon=False, fontsize=8, loc="lower right")
+figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
 last.plot(products, reached, "o-")
 last.axvline(0.5, color="black", linestyle=":")
 last.set(title="Breakdown", xlabel="pq", ylabel="share of runs that converge")
