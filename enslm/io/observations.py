@@ -1,29 +1,26 @@
 """Read observations from a file, and place them on a background."""
 
-import re
-import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from ..background.ensemble import Ensemble
 from ..background.prior import Background
-from ..core.errors import EnslmWarning, InputError, check_integer, check_number
-from ..core.runs import Array, Context
+from ..core.errors import InputError, check_integer, check_number
+from ..core.runs import Array
 from ..execution.files import PathLike
 from ..problem import coordinates
 from ..problem.layout import Field, Layout
 from ..problem.observations import Observations
-from ..problem.points import MISSING, OFF_GRID, OUTSIDE_TIME, USED, PointOperator, locate, resolve, seconds
+from ..problem.points import MISSING, OFF_GRID, OUTSIDE_TIME, USED, PointOperator, locate
 from .backgrounds import SELECTED
+from .conversion import convert_points, convert_values
 from .netcdf import is_netcdf
 from .point_files import read_point_file
 from .records import Reading, Records
+from .screening import background_std, elsewhere, outside_window, too_deep, warn_of_offsets
 from .tables import read_table
-from .units import converter
 
 FLAGGED, UNWANTED, THINNED, GROSS = "flagged", "another variable", "thinned", "gross error"
 
@@ -126,12 +123,12 @@ def read_observations(
             f"{records.where(wrong.argmax())}: the error is {kind}. Errors must be positive: "
             f"mend it, or give --obs-std."
         )
-    _convert(records, layout, status, units)
+    convert_values(records, layout, status, units)
 
-    points = _points(records, layout)
-    drop(_outside_window(records, background, time_window), OUTSIDE_TIME)
-    drop(_elsewhere(points, layout, len(rows)), OFF_GRID)
-    drop(_too_deep(records, layout, max_depth, status), OFF_GRID)
+    points = convert_points(records, layout)
+    drop(outside_window(records, background, time_window), OUTSIDE_TIME)
+    drop(elsewhere(points, layout, len(rows)), OFF_GRID)
+    drop(too_deep(records, layout, max_depth, status), OFF_GRID)
     fields = rows["variable"].where(status != UNWANTED, str(layout.fields[0].name)).to_numpy(object)
     try:
         matrix, located = locate(layout, points or {"row": np.zeros(len(rows))}, fields)
@@ -143,8 +140,8 @@ def read_observations(
     drop((np.cumsum(status == USED) - 1) % thin != 0, THINNED)
 
     departures = (rows["value"] - rows["background"]).to_numpy()
-    expected = np.hypot(rows["std"].to_numpy(), _background_std(background, matrix))
-    _warn_of_offsets(rows["variable"][status == USED], departures[status == USED], expected[status == USED])
+    expected = np.hypot(rows["std"].to_numpy(), background_std(background, matrix))
+    warn_of_offsets(rows["variable"][status == USED], departures[status == USED], expected[status == USED])
     if gross_error is not None:
         check_number("gross_error", gross_error)
         drop(np.abs(departures) > gross_error * expected, GROSS)
@@ -197,166 +194,3 @@ def _set_errors(records: Records, std: float | Mapping[str, float] | None) -> No
             f"{records.path} gives no observation errors. "
             f"Give one with --obs-std, or name the column with --column std=NAME."
         )
-
-
-def _convert(records: Records, layout: Layout, status: Array, stated: str | None) -> None:
-    """Values and errors into the background's units."""
-    rows, targets = records.rows, {str(field.name): str(field.labels.attrs.get("units", "")) for field in layout.fields}
-    values, errors, shown = (
-        rows[name].to_numpy(kind, copy=True) for name, kind in (("value", float), ("std", float), ("units", object))
-    )
-    for (name, units), which in rows.groupby(["variable", "units"]).indices.items():
-        if name in targets and (status[which] == USED).any():
-            remedy = "If the label is wrong, give the true units with --obs-units."
-            convert = converter(stated or units, targets[name], f"The values of {records.path}", remedy)
-            source = records.units.get("std") or stated or units
-            scale = converter(
-                source, targets[name], f"The errors of {records.path}", "Convert them, or give --obs-std."
-            )
-            values[which], shown[which] = convert(values[which]), targets[name] or stated or units
-            errors[which] *= np.diff(scale(np.array([0.0, 1.0])))[0]
-    rows["value"], rows["std"], rows["units"] = values, errors, shown
-
-
-def _points(records: Records, layout: Layout) -> dict[str, Array]:
-    """The coordinates that place the observations, in the background's units and sense."""
-    points = {name: records.rows[name].to_numpy() for name in records.places if name in records.rows}
-    for field in layout.fields:
-        time = coordinates.find(field.labels, "time")
-        if time is not None and field.labels[time].size > 1 and time not in points and records.times is not None:
-            points[str(time)] = records.times()
-    done: set[str] = set()
-    for field in layout.fields:
-        for name in set(points) - done:
-            own = next(iter(resolve(field.labels, {name: points[name]})), None)
-            if own is None or points[name].dtype.kind not in "fiu":
-                continue
-            variable = field.labels[own].variable
-            if variable.size > 1 or SELECTED in variable.encoding:
-                points[name] = _in_its_terms(records, name, points[name], own, variable)
-                done.add(name)
-    latitude = next((values for name, values in points.items() if coordinates.role_of_name(name) == "lat"), np.zeros(1))
-    if latitude.dtype.kind == "f" and np.mean((np.abs(latitude) > 90) & (np.abs(latitude) <= 360)) > 0.2:
-        raise InputError(
-            f"Many latitudes in {records.path} are beyond 90. If the columns are swapped, say so with --column."
-        )
-    return points
-
-
-def _in_its_terms(records: Records, name: str, values: Array, own: Hashable, variable: xr.Variable) -> Array:
-    """One of the observations' coordinates, in the units and sense of the background's."""
-    role, source, target = (
-        coordinates.role(own, variable),
-        records.units.get(name, ""),
-        str(variable.attrs.get("units", "")),
-    )
-    if role in ("lat", "lon", "time"):
-        backwards = re.fullmatch(r"(?i)(deg(rees?)?|°)?[ _.]*(w(est)?|s(outh)?)", source) and role != "time"
-        if backwards and (values < 0).any():
-            raise InputError(
-                f"{records.path}: {name} is in {source!r}, yet some are negative. Give degrees east and north."
-            )
-        return np.degrees(values) if source.startswith("rad") else -values if backwards else values
-    if (
-        name != own
-        and ("formula_terms" in variable.attrs or "_coordinate" in str(variable.attrs.get("standard_name")))
-        and role == "depth"
-    ):
-        raise InputError(
-            f"The levels {own!r} are not depths. Give {records.path} a column {own!r}, or interpolate the background."
-        )
-    if name != own and not source and target.lower() in ("cm", "centimeters", "km", "pa", "hpa"):
-        message = (
-            f"The {name} values of {records.path} have no units, and are taken to be in the background's {target!r}."
-        )
-        warnings.warn(message, EnslmWarning, stacklevel=4)
-    convert = converter(source, target, f"The {name} values of {records.path}", "Convert them.")
-    downward = variable.attrs.get("positive", "down" if "depth" in str(own).lower() else "").lower()
-    sense = {"depth": "down", "height": "up", "altitude": "up"}.get(records.vertical, "") if name == "depth" else ""
-    return convert(values.astype(float)) * (-1 if {sense, downward} == {"up", "down"} else 1)
-
-
-def _elsewhere(points: dict[str, Array], layout: Layout, count: int) -> Array:
-    """The observations that lie nearer to another label than to one that was selected."""
-    away = np.zeros(count, bool)
-    for field in layout.fields:
-        for own, values in resolve(field.labels, points).items():
-            if (span := field.labels[own].encoding.get(SELECTED)) is not None and not coordinates.is_date(span):
-                away |= (values < span[0]) | (values > span[1]) if span.dtype.kind == "f" else values != span[0]
-    return away
-
-
-def _outside_window(records: Records, background: Background, hours: float | None) -> Array:
-    """A background of one time spans its bounds or `hours`. With neither, far times only draw a warning."""
-    none = np.zeros(len(records.rows), bool)
-    labels = background._layout.fields[0].labels
-    name = coordinates.find(labels, "time")
-    if name is None or labels[name].size > 1 or records.times is None or not coordinates.is_date(labels[name].values):
-        if hours is not None:
-            raise InputError("--time-window needs dated observations and a background of one dated time.")
-        return none
-    origin, shell = labels[name].values.flat[0], background._layout.shell
-    bounds = shell.get(labels[name].attrs.get("bounds")) if shell is not None else None
-    bounds = (
-        xr.DataArray(labels[name].encoding[SELECTED])
-        if bounds is None and SELECTED in labels[name].encoding
-        else bounds
-    )
-    try:
-        offsets = seconds(records.times(), origin) / 3600
-    except InputError:
-        if hours is None and bounds is None:
-            return none
-        raise
-    if hours is not None:
-        return ~(np.abs(offsets) <= hours)
-    if bounds is not None and coordinates.is_date(bounds.values):
-        first, last = np.sort(seconds(bounds.values.ravel(), origin) / 3600)[[0, -1]]
-        return (offsets < first) | (offsets > last)
-    if (far := np.abs(offsets) > 24).any():
-        message = f"{far.sum()} observations are over a day from the background's time, and are used all the same."
-        warnings.warn(f"{message} --time-window drops them.", EnslmWarning, stacklevel=3)
-    return none
-
-
-def _too_deep(records: Records, layout: Layout, limit: float | None, status: Array) -> Array:
-    """Whole profiles must not pass for observations of a single level."""
-    rows = records.rows
-    name = next((name for name in records.places if coordinates.role_of_name(name) == "depth"), None)
-    if limit is not None:
-        if name is None:
-            raise InputError(f"--max-depth needs depths, and {records.path} has none.")
-        return np.abs(rows[name].to_numpy()) > limit
-    levels = [
-        field.labels[own].size + (SELECTED in field.labels[own].encoding)
-        for field in layout.fields
-        if (own := coordinates.find(field.labels, "depth")) is not None
-    ]
-    if name is not None and max(levels, default=1) == 1 and len(records.places) > 1:
-        used = rows[status == USED]
-        depths = used.groupby([place for place in records.places if place != name])[name].nunique()
-        if depths.max() > 1 and (records.vertical != "plev" or depths.mean() > 3):
-            raise InputError(
-                f"{records.path} holds profiles, but the background has one level. Keep their tops with --max-depth."
-            )
-    return np.zeros(len(rows), bool)
-
-
-def _background_std(background: Background, matrix: Any) -> Array:
-    """The background's standard deviation at the observations."""
-    transform = background._transform
-    if not isinstance(background, Ensemble):
-        return matrix @ transform.spread(background._mean, background._prior(Context(0)).root.std)
-    mean = matrix @ transform.to_physical(background._mean)
-    squares = sum((matrix @ transform.to_physical(member) - mean) ** 2 for member in background._members)
-    return background.inflation * np.sqrt(squares / (len(background._members) - 1))
-
-
-def _warn_of_offsets(names: pd.Series, departures: Array, expected: Array) -> None:
-    for name, which in names.groupby(names.to_numpy()).indices.items():
-        offset = float(np.median(departures[which]))
-        kelvin = abs(abs(offset) - 273.15) < 40
-        if abs(offset) > (3 if kelvin else 10) * np.median(expected[which]):
-            cause = "One may be in Celsius and the other in kelvin" if kelvin else "Their units may differ"
-            message = f"The observations of {name} differ from the background by about {offset:.4g}."
-            warnings.warn(f"{message} {cause}: state the file's with --obs-units.", EnslmWarning, stacklevel=3)
