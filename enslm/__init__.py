@@ -10,16 +10,15 @@ from .core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .api.ask_tell import AskTell as AskTell
+    from .api.check_adjoint import check_adjoint as check_adjoint
     from .api.custom import levenberg_marquardt as levenberg_marquardt
+    from .api.cycle import cycle as cycle
+    from .api.forecast import forecast as forecast
     from .api.least_squares import least_squares as least_squares
+    from .api.smooth import smooth as smooth
     from .api.solve import solve as solve
-    from .assimilation.checks import check_adjoint as check_adjoint
-    from .assimilation.cycle import cycle as cycle
-    from .assimilation.forecast import forecast as forecast
-    from .assimilation.smooth import smooth as smooth
-    from .assimilation.twin import Twin as Twin
-    from .assimilation.twin import twin as twin
-    from .assimilation.window import Window as Window
+    from .api.twin import Twin as Twin
+    from .api.twin import twin as twin
     from .background.covariances import Hybrid as Hybrid
     from .background.covariances import LowRank as LowRank
     from .background.covariances import Matern as Matern
@@ -32,13 +31,14 @@ if TYPE_CHECKING:
     from .core.errors import ModelError as ModelError
     from .core.status import Status as Status
     from .experiments.compare import compare as compare
-    from .io.backgrounds import read_background as read_background
+    from .forward.operator import Forward as Forward
+    from .forward.points import PointOperator as PointOperator
+    from .forward.window import Window as Window
+    from .io.netcdf.backgrounds import read_background as read_background
     from .io.observations import read_observations as read_observations
-    from .io.program import Program as Program
-    from .problem.forward import Forward as Forward
-    from .problem.observations import Observations as Observations
-    from .problem.points import PointOperator as PointOperator
+    from .observations.values import Observations as Observations
     from .problem.problem import Problem as Problem
+    from .programs.program import Program as Program
     from .report.page import write_report as write_report
     from .report.plots import plot as plot
     from .results.fit import Fit as Fit
@@ -51,37 +51,37 @@ _HOMES = {
     "Ensemble": ".background.ensemble",
     "EnslmWarning": ".core.errors",
     "Fit": ".results.fit",
-    "Forward": ".problem.forward",
+    "Forward": ".forward.operator",
     "Gaussian": ".background.gaussian",
     "Hybrid": ".background.covariances",
     "InputError": ".core.errors",
     "LowRank": ".background.covariances",
     "Matern": ".background.covariances",
     "ModelError": ".core.errors",
-    "Observations": ".problem.observations",
-    "PointOperator": ".problem.points",
+    "Observations": ".observations.values",
+    "PointOperator": ".forward.points",
     "Problem": ".problem.problem",
-    "Program": ".io.program",
+    "Program": ".programs.program",
     "Result": ".results.result",
     "Run": ".results.run",
     "Sampler": ".background.sampler",
     "SquaredExponential": ".background.covariances",
     "Status": ".core.status",
-    "Twin": ".assimilation.twin",
-    "Window": ".assimilation.window",
-    "check_adjoint": ".assimilation.checks",
+    "Twin": ".api.twin",
+    "Window": ".forward.window",
+    "check_adjoint": ".api.check_adjoint",
     "compare": ".experiments.compare",
-    "cycle": ".assimilation.cycle",
-    "forecast": ".assimilation.forecast",
+    "cycle": ".api.cycle",
+    "forecast": ".api.forecast",
     "least_squares": ".api.least_squares",
     "levenberg_marquardt": ".api.custom",
     "open_result": ".results.opening",
     "plot": ".report.plots",
-    "read_background": ".io.backgrounds",
+    "read_background": ".io.netcdf.backgrounds",
     "read_observations": ".io.observations",
-    "smooth": ".assimilation.smooth",
+    "smooth": ".api.smooth",
     "solve": ".api.solve",
-    "twin": ".assimilation.twin",
+    "twin": ".api.twin",
     "write_report": ".report.page",
 }
 __all__ = list(_HOMES)

@@ -1,9 +1,11 @@
 """Small problems, and answers to them that owe nothing to the package."""
 
+import zlib
 from types import SimpleNamespace
 
 import numpy as np
 import scipy.optimize
+import xarray as xr
 
 import enslm
 from enslm_models import Lorenz96
@@ -92,3 +94,53 @@ def gaspari_cohn(r):
     inner = -(r**5) / 4 + r**4 / 2 + 5 * r**3 / 8 - 5 * r**2 / 3 + 1
     outer = r**5 / 12 - r**4 / 2 + 5 * r**3 / 8 + 5 * r**2 / 3 - 5 * r + 4 - 2 / (3 * r)
     return np.where(r <= 1, inner, np.where(r <= 2, outer, 0))
+
+
+def two_fields(scale=1.0):
+    sst = xr.DataArray([[1.0, np.nan, 3], [4, 5, 6]], {"lat": [0.0, 1], "lon": [10.0, 11, 12]}, attrs={"units": "K"})
+    flux = xr.DataArray(scale * np.array([0.5, 0.7]), {"basin": ["north", "south"]})
+    return xr.Dataset({"sst": sst, "flux": flux}, attrs={"title": "two grids"})
+
+
+def two_field_problem(state_scale=1.0, data_scale=1.0):
+    def forward(state):
+        heat = data_scale * np.tanh(state.flux / state_scale) * state.sst.mean()
+        return xr.Dataset({"zonal": state.sst.mean("lon"), "heat": heat})
+
+    values = xr.Dataset(
+        {"heat": ("basin", data_scale * np.array([2.0, 1.5])), "zonal": ("lat", [5.5, 1.7])},
+        {"basin": ["south", "north"], "lat": [1.0, 0.0]},
+    )
+    background = enslm.Gaussian(two_fields(state_scale), std={"sst": 0.5, "flux": 0.2 * state_scale})
+    return enslm.Problem(forward, background, enslm.Observations(values, std={"heat": 0.1 * data_scale, "zonal": 0.2}))
+
+
+def ring(n, size, rng, length=3.0):
+    """Smooth members on a ring, the truth among them, and the chords between cells."""
+    state = xr.DataArray(np.zeros(n), {"x": xr.Variable("x", np.arange(n, dtype=float), {"period": n})})
+    fields = enslm.Gaussian(state, enslm.Matern(1, length)).draw(rng, size + 1)
+    return (
+        fields[1:],
+        fields[0],
+        np.abs(n / np.pi * np.sin(np.pi * np.subtract.outer(state.x.values, state.x.values) / n)),
+    )
+
+
+def flaky(fn, by_state=False, share=0.1):
+    """Fails in four ways, by chance or always for the same states."""
+    rng = np.random.default_rng(5)
+
+    def model(x, *more):
+        roll = zlib.crc32(np.asarray(x).tobytes()) / 2**32 if by_state else rng.random()
+        y = np.array(fn(x, *more))
+        model.calls += 1
+        if roll >= share or model.calls == 1:
+            return y
+        model.failures += 1
+        kind = model.failures % 4
+        if kind == 0:
+            raise FloatingPointError("the solver blew up")
+        return [y * np.nan, np.r_[np.inf, y[1:]], y[:-1]][kind - 1]
+
+    model.calls = model.failures = 0
+    return model

@@ -13,9 +13,9 @@ from ..execution.attempts import Outcome
 from ..execution.checkpoint import Checkpoint
 from ..execution.driver import Driver
 from ..execution.files import PathLike
-from ..problem.forward import Forward, Ticket
-from ..problem.layout import State
-from ..problem.observations import Observations
+from ..forward.operator import Forward, Ticket
+from ..grids.layout import State
+from ..observations.values import Observations
 from ..problem.problem import Problem
 from ..results.result import Result
 from .solve import Plan

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.loop import Estimator, minimise
-from ..core.models import MatrixModel, Model
+from ..core.quadratic import MatrixQuadratic, Quadratic
 from ..core.runs import Array, Context, Record, Runs
 from ..core.settings import LoopSettings, parse_settings
 from ..execution.driver import Driver
@@ -54,14 +54,16 @@ class _Custom(Estimator):
     def __init__(self, model: Callable[..., Any], estimates: Callable[..., Any], context: Context) -> None:
         self.build, self.judge, self.context = model, estimates, context
 
-    def model(self, x: Array, mu: float, j: int) -> Runs[Model]:
+    def model(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
         yield from ()
         self.context.evaluations += 1
         residual, jacobian = self.build(x.copy(), mu, self.context.rng(j, "model"))
         residual = np.asarray(residual, float).ravel()
         if np.shape(jacobian) != (residual.size, x.size):
             raise InputError(f"model returned a Jacobian of shape {np.shape(jacobian)}, not {(residual.size, x.size)}.")
-        model = MatrixModel(residual, np.asarray(jacobian, float) if isinstance(jacobian, list | tuple) else jacobian)
+        model = MatrixQuadratic(
+            residual, np.asarray(jacobian, float) if isinstance(jacobian, list | tuple) else jacobian
+        )
         if not math.isfinite(model.gradient_norm):
             raise InputError(f"model returned NaN or infinite values at {x}.")
         return model

@@ -16,16 +16,16 @@ from ..core.loop import minimise
 from ..core.runs import Array, Batch, Context, Key, Record, Runs
 from ..core.settings import LoopSettings, parse_settings
 from ..core.status import Stop
-from ..estimates.fitting.box import Box
-from ..estimates.fitting.exact import Exact, Scaled
-from ..estimates.fitting.noisy import Noisy
-from ..estimates.fitting.rows import Rows, RowSums
-from ..estimates.fitting.subsampled import Subsampled
 from ..execution.checkpoint import digest
 from ..execution.driver import driving
 from ..execution.files import PathLike
-from ..problem.forward import FlatFunction, OutputError, Ticket, takes_rng
-from ..problem.layout import as_floats
+from ..fitting.box import Box
+from ..fitting.exact import Exact, Scaled
+from ..fitting.noisy import Noisy
+from ..fitting.rows import Rows, RowSums
+from ..fitting.subsampled import Subsampled
+from ..forward.operator import FlatFunction, OutputError, Ticket, takes_rng
+from ..grids.layout import as_floats
 from ..results.display import history_of
 from ..results.fit import Fit, parameter_covariance
 from .solve import check_run

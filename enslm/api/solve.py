@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import EnslmWarning, InputError, check_choice, check_integer
+from ..core.memory import require_memory
 from ..core.runs import Context, Record, Runs
 from ..core.settings import parse_settings
-from ..estimates.task import Solution, Task
 from ..execution.driver import driving
 from ..execution.files import PathLike
+from ..execution.fingerprints import of_problem
+from ..forward.derivatives import Derivatives
+from ..forward.points import MatrixFunction, PointOperator
 from ..methods import METHODS
-from ..problem.derivatives import Derivatives
-from ..problem.memory import require_memory
-from ..problem.points import MatrixFunction, PointOperator
+from ..problem.flat import Solution, Task
 from ..problem.problem import Problem
 from ..results.diagnostics import fit_statistics, misfit_warning, observation_table
 from ..results.display import history_of
 from ..results.result import Result
-from .fingerprints import of_problem
 
 
 def solve(

@@ -10,7 +10,7 @@ import scipy.linalg
 
 from ..core.errors import InputError
 from ..core.runs import Array, stream
-from .kernels import Kernel
+from ..localisation.kernels import Kernel
 from .roots import DENSE, DiagonalRoot, EnsembleRoot, MatrixRoot, Root, principal_root, root_of_covariance
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..core.errors import InputError, check_number, nearest
 from ..core.runs import Array
-from ..problem import coordinates
-from ..problem.layout import Field, Layout, State
-from ..problem.matrices import by_label, positive, split_covariance
+from ..grids import coordinates
+from ..grids.geometry import Geometry
+from ..grids.layout import Field, Layout, State
+from ..grids.matrices import by_label, positive, split_covariance
+from ..localisation.kernels import Kernel, MaternShape
 from .composite import block_root, localised_root, sum_root
 from .ensemble import Ensemble
-from .geometry import Geometry
-from .kernels import Kernel, MaternShape
 from .roots import DENSE, DiagonalRoot, EnsembleRoot, MatrixRoot, Root, principal_root
 from .stationary import FourierRoot, NeighbourRoot, circulant_spectrum
 

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from ..core.errors import InputError, check_number, nearest
+from ..core.memory import require_memory
 from ..core.runs import Context
-from ..problem.layout import MEMBER, State, as_floats, field_names
-from ..problem.memory import require_memory
-from .geometry import geometry_of
+from ..grids.geometry import geometry_of
+from ..grids.layout import MEMBER, State, as_floats, field_names
 from .prior import Background, Prior
 from .roots import EnsembleRoot
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.runs import Context
-from ..problem.layout import State
+from ..grids.layout import State
 from .covariances import independent, root_of
 from .prior import Background, Prior
 from .sampler import Sampler

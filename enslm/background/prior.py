@@ -9,9 +9,9 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.runs import Array, Context
-from ..problem.layout import Layout, State
-from .geometry import Geometry
-from .kernels import Kernel
+from ..grids.geometry import Geometry
+from ..grids.layout import Layout, State
+from ..localisation.kernels import Kernel
 from .norms import BackgroundCost
 from .roots import EnsembleRoot, Root, root_of_covariance
 from .transforms import Transform

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.linalg
 
 from ..core.runs import Array, stream
-from ..problem.matrices import not_positive_definite
-from .kernels import Kernel
+from ..grids.matrices import not_positive_definite
+from ..localisation.kernels import Kernel
 
 DENSE = 2500
 """The largest state whose covariance is formed and factorised when it was not given as a matrix."""

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError, check_integer
+from ..core.memory import require_memory
 from ..core.runs import Array, Context
-from ..problem.layout import State
-from ..problem.memory import require_memory
-from .geometry import geometry_of
+from ..grids.geometry import geometry_of
+from ..grids.layout import State
 from .prior import Background, Draws, Prior
 from .roots import EnsembleRoot, root_of_covariance
 

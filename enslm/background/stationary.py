@@ -12,8 +12,8 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import cKDTree
 
 from ..core.runs import Array, stream
-from ..problem.layout import Field
-from .kernels import Kernel
+from ..grids.layout import Field
+from ..localisation.kernels import Kernel
 from .roots import Root
 
 

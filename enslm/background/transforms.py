@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from ..core.errors import InputError
 from ..core.runs import Array
-from ..problem.layout import Layout
+from ..grids.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def assimilate(
     """Analyse a netCDF background with observations at points."""
     import enslm
 
-    from ..io.backgrounds import BackgroundFiles, expand
+    from ..io.netcdf.backgrounds import BackgroundFiles, expand
     from ..io.observations import counts
     from ..io.outputs import with_every_row, write_members, write_table
 

@@ -20,8 +20,8 @@ def demo(
 
     import enslm
 
-    from ..assimilation.plugins import find_model
     from ..core.errors import check_integer
+    from ..experiments.plugins import find_model
 
     check_integer("seed", seed, 0)
     picture = output.with_suffix(".png")

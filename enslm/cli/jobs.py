@@ -56,7 +56,7 @@ def _digest(state: Any) -> str:
     import numpy as np
 
     from ..execution.checkpoint import digest
-    from ..io.exchange import named_values
+    from ..programs.exchange import named_values
 
     return digest(*(np.float32(values) for values in named_values(state).values()))
 

@@ -16,7 +16,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from .models import Model
+from .quadratic import Quadratic
 from .runs import Array, Context, Runs
 from .settings import LoopSettings
 from .status import Halt, Status, Stop
@@ -35,7 +35,7 @@ class Estimator(ABC):
     """The sample size behind the latest model: draws, rows, repeats or directions."""
 
     @abstractmethod
-    def model(self, x: Array, mu: float, j: int) -> Runs[Model]:
+    def model(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
         """The model around `x`."""
 
     @abstractmethod
@@ -46,7 +46,7 @@ class Estimator(ABC):
         """Take note of the loop's decision, and return the next iterate."""
         return x if chosen is None else x + steps[chosen]
 
-    def verdict(self, model: Model) -> Stop | None:
+    def verdict(self, model: Quadratic) -> Stop | None:
         """A reason to stop that needs knowledge of the noise or of the problem."""
         return None
 
@@ -55,13 +55,13 @@ class Estimator(ABC):
         return x.copy()
 
 
-def scaled_gradient(model: Model, index: int) -> float:
+def scaled_gradient(model: Quadratic, index: int) -> float:
     """|J'r| / |r|^((2^(i+1) - 1) / 2^i), and zero where the residual is."""
     scale = model.residual_norm ** (2 - 2.0**-index)
     return model.gradient_norm / scale if scale > 0 and model.residual_norm > 0 else 0.0
 
 
-def paper_test(model: Model, settings: LoopSettings) -> Stop | None:
+def paper_test(model: Quadratic, settings: LoopSettings) -> Stop | None:
     """The paper's stopping test, applied to the model."""
     if settings.eps_p is not None and model.residual_norm <= settings.eps_p:
         return Stop(Status.RESIDUAL, f"The residual norm {model.residual_norm:.3g} is within eps_p.")

@@ -33,7 +33,7 @@ class Batch(NamedTuple):
     """Runs that must remain in the budget afterwards for this batch to be of use."""
     first: bool = False
     """The starting point: a failure here is an error."""
-    task: Any = None
+    job: Any = None
     """Passed on to the function that runs the states, where that has more than one job."""
     price: float = 1
     """What a row counts for in the budget."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .models import Model
+from .quadratic import Quadratic
 from .runs import Array
 
 
@@ -38,22 +38,22 @@ def conjugate_gradients(
     return s
 
 
-def exact(model: Model, gamma: float) -> Array:
+def exact(model: Quadratic, gamma: float) -> Array:
     """The subproblem's minimiser."""
     return model.minimiser(gamma)
 
 
-def truncated_cg(model: Model, gamma: float) -> Array:
+def truncated_cg(model: Quadratic, gamma: float) -> Array:
     """Conjugate gradients, matrix-free. The first iterate is the Cauchy step, and each later one is better."""
     tolerance = min(1e-4, max(1e-3 / max(model.gradient_norm, 1e-300), 1e-10))
     limit = min(4 * model.gradient.size + 10, 1000)
     return conjugate_gradients(lambda s: model.hessian(s) + gamma * s, -model.gradient, tolerance, limit, model.dot)
 
 
-def cauchy(model: Model, gamma: float) -> Array:
+def cauchy(model: Quadratic, gamma: float) -> Array:
     """The minimiser along the negative gradient."""
     size = model.gradient_norm**2
     return -size / (model.curvature(model.gradient) + gamma * size) * model.gradient
 
 
-STEP_SOLVERS: dict[str, Callable[[Model, float], Array]] = {"exact": exact, "cg": truncated_cg, "cauchy": cauchy}
+STEP_SOLVERS: dict[str, Callable[[Quadratic, float], Array]] = {"exact": exact, "cg": truncated_cg, "cauchy": cauchy}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.runs import Array
-from ..problem.forward import FlatFunction, OutputError, Ticket
+from ..forward.operator import FlatFunction, OutputError, Ticket
 
 PIECE = 2**24
 """The most numbers that one call of a batched model is given."""

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..core.errors import EnslmWarning, InputError
 from ..core.runs import Array, Key
-from ..problem.forward import Ticket
+from ..forward.operator import Ticket
 from .attempts import Failure, Outcome, failed
 from .files import PathLike, check_output
 

@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..core.errors import InputError
 from ..core.runs import Array
-from ..problem.forward import FlatFunction, Ticket
+from ..forward.operator import FlatFunction, Ticket
 from .attempts import Failure, Outcome, attempt, calls, failed, rows
 
 WAIT = 600.0

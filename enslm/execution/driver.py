@@ -10,7 +10,7 @@ import numpy as np
 from ..core.errors import InputError, ModelError, check_integer
 from ..core.runs import Array, Batch, Context, Key, Runs
 from ..core.status import Halt, Status
-from ..problem.forward import FlatFunction, Ticket
+from ..forward.operator import FlatFunction, Ticket
 from .attempts import Failure, Outcome, Serial, failed
 from .checkpoint import Checkpoint
 from .files import PathLike
@@ -68,7 +68,7 @@ class Driver:
                     f"more and max_evaluations is {context.budget}. Raise it to go on.",
                 )
             failures = {}
-            for outcome in self._outcomes(batch, Ticket(context.seed, key, members, attempt, batch.task)):
+            for outcome in self._outcomes(batch, Ticket(context.seed, key, members, attempt, batch.job)):
                 if outcome.outputs is not None and len(outcome.failures) < outcome.members.size:
                     width = outcome.outputs.shape[1]
                     outputs = np.empty((count, width)) if outputs is None else outputs

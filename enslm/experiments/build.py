@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..assimilation.plugins import find_model
-from ..assimilation.twin import in_time, simulate
-from ..assimilation.window import Window
+from ..api.twin import in_time, simulate
 from ..background.covariances import Matern
 from ..background.gaussian import Gaussian
 from ..background.prior import Background
 from ..core.errors import InputError, ModelError, nearest
 from ..core.runs import Array, stream
-from ..io.backgrounds import expand, read_background
-from ..io.exchange import read_outputs
+from ..forward.operator import Forward, takes_rng
+from ..forward.window import Window
+from ..grids.layout import Layout, State
+from ..io.netcdf.backgrounds import expand, read_background
 from ..io.observations import counts, read_observations
-from ..io.program import Program
 from ..io.records import Reading
-from ..problem.forward import Forward, takes_rng
-from ..problem.layout import Layout, State
-from ..problem.observations import Observations
+from ..observations.values import Observations
 from ..problem.problem import Problem
+from ..programs.exchange import read_outputs
+from ..programs.program import Program
+from .plugins import find_model
 from .schema import Experiment, ModelTable
 
 

@@ -10,15 +10,15 @@ import numpy as np
 import xarray as xr
 
 from ..api.solve import Plan
-from ..background.kernels import Kernel
 from ..core.errors import EnslmWarning, InputError, check_integer
-from ..core.models import half_square
+from ..core.quadratic import half_square
 from ..core.runs import Array, Record
-from ..estimates.routes import background_cost
 from ..execution.attempts import attempt
 from ..execution.driver import connect, driving
-from ..problem.forward import Ticket
-from ..problem.layout import State
+from ..forward.operator import Ticket
+from ..grids.layout import State
+from ..inversion.routes import background_cost
+from ..localisation.kernels import Kernel
 from ..problem.problem import Problem
 from ..report.comparison import SCORES, table
 

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from ..api.ask_tell import AskTell
+from ..api.cycle import cycle
 from ..api.solve import solve
-from ..assimilation.cycle import cycle
 from ..background.gaussian import Gaussian
 from ..core.errors import InputError, nearest
 from ..core.settings import parse_settings
-from ..io.program import RunFiles
+from ..grids.layout import Layout, State, is_labelled
 from ..methods import METHODS
-from ..problem.layout import Layout, State, is_labelled
+from ..programs.program import RunFiles
 from .build import Setup
 from .compare import DEFAULT, compare
 from .schema import MethodTable

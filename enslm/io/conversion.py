@@ -9,10 +9,10 @@ import xarray as xr
 
 from ..core.errors import EnslmWarning, InputError
 from ..core.runs import Array
-from ..problem import coordinates
-from ..problem.layout import Layout
-from ..problem.points import USED, resolve
-from .backgrounds import SELECTED
+from ..grids import coordinates
+from ..grids.interpolation import USED, resolve
+from ..grids.layout import Layout
+from .netcdf.backgrounds import SELECTED
 from .records import Records
 from .units import converter
 

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from ..core.errors import InputError
-from ..problem import coordinates
+from ..grids import coordinates
 from ..results.opening import open_result
-from .backgrounds import member_dimension
-from .netcdf import is_netcdf, open_netcdf, opened, variables_of
-from .point_files import candidates, ioda_variables, read_point_file
+from .netcdf.backgrounds import member_dimension
+from .netcdf.opening import is_netcdf, open_netcdf, opened, variables_of
+from .netcdf.point_files import candidates, ioda_variables, read_point_file
 from .records import Reading, Records
-from .tables import read_table
+from .tables.reader import read_table
 
 MOST = 30
 """Variables that are described."""

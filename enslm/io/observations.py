@@ -10,17 +10,18 @@ from ..background.prior import Background
 from ..core.errors import InputError, check_integer, check_number
 from ..core.runs import Array
 from ..execution.files import PathLike
-from ..problem import coordinates
-from ..problem.layout import Field, Layout
-from ..problem.observations import Observations
-from ..problem.points import MISSING, OFF_GRID, OUTSIDE_TIME, USED, PointOperator, locate
-from .backgrounds import SELECTED
+from ..forward.points import PointOperator
+from ..grids import coordinates
+from ..grids.interpolation import MISSING, OFF_GRID, OUTSIDE_TIME, USED, locate
+from ..grids.layout import Field, Layout
+from ..observations.values import Observations
 from .conversion import convert_points, convert_values
-from .netcdf import is_netcdf
-from .point_files import read_point_file
+from .netcdf.backgrounds import SELECTED
+from .netcdf.opening import is_netcdf
+from .netcdf.point_files import read_point_file
 from .records import Reading, Records
 from .screening import background_std, elsewhere, outside_window, too_deep, warn_of_offsets
-from .tables import read_table
+from .tables.reader import read_table
 
 FLAGGED, UNWANTED, THINNED, GROSS = "flagged", "another variable", "thinned", "gross error"
 

@@ -13,12 +13,13 @@ import xarray as xr
 
 from ..core.runs import Array
 from ..execution.files import NETCDF_LOCK, PathLike, atomic
-from ..problem.layout import MEMBER, STALE_ATTRIBUTES
-from ..problem.points import USED, PointOperator
+from ..forward.points import PointOperator
+from ..grids.interpolation import USED
+from ..grids.layout import MEMBER, STALE_ATTRIBUTES
 from ..results.diagnostics import OBSERVATION
 from ..results.result import Result
-from .backgrounds import BackgroundFiles
-from .netcdf import decode, resolve_name, variables_of
+from .netcdf.backgrounds import BackgroundFiles
+from .netcdf.opening import decode, resolve_name, variables_of
 from .records import Records
 
 

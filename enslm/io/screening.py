@@ -11,10 +11,10 @@ from ..background.ensemble import Ensemble
 from ..background.prior import Background
 from ..core.errors import EnslmWarning, InputError
 from ..core.runs import Array, Context
-from ..problem import coordinates
-from ..problem.layout import Layout
-from ..problem.points import USED, resolve, seconds
-from .backgrounds import SELECTED
+from ..grids import coordinates
+from ..grids.interpolation import USED, resolve, seconds
+from ..grids.layout import Layout
+from .netcdf.backgrounds import SELECTED
 from .records import Records
 
 

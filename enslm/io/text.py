@@ -4,8 +4,8 @@ import codecs
 from pathlib import Path
 
 from ..core.errors import InputError
+from ..core.memory import require_memory
 from ..execution.files import PathLike
-from ..problem.memory import require_memory
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

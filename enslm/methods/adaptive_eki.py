@@ -8,7 +8,7 @@ import numpy as np
 from ..core.errors import check_integer
 from ..core.runs import Context, Runs
 from ..core.status import Status, Stop
-from ..estimates.task import Solution, Task
+from ..problem.flat import Solution, Task
 from .members import Members, drive, unfinished
 
 

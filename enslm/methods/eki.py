@@ -6,10 +6,10 @@ The members stay in the span of the first ones, and collapse, so their spread is
 from dataclasses import dataclass
 
 from ..core.errors import check_integer, check_number
-from ..core.models import half_square
+from ..core.quadratic import half_square
 from ..core.runs import Context, Runs
 from ..core.status import Status, Stop
-from ..estimates.task import Solution, Task
+from ..problem.flat import Solution, Task
 from .members import Members, drive, unfinished
 
 

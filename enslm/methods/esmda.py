@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from ..core.errors import InputError, check_integer, check_number
 from ..core.runs import Array, Context, Runs
 from ..core.status import Status, Stop
-from ..estimates.task import Solution, Task
+from ..problem.flat import Solution, Task
 from .members import Members, drive
 
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.models import thin_svd
+from ..core.quadratic import thin_svd
 from ..core.runs import Array, Context, Runs
 from ..core.status import Status, Stop
-from ..estimates.task import Solution, Task
+from ..problem.flat import Solution, Task
 from .members import Members, NoSettings, anomalies, drive
 
 Settings = NoSettings

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.errors import check_integer, check_number
-from ..core.models import thin_svd
+from ..core.quadratic import thin_svd
 from ..core.runs import Array, Context, Runs, succeeded
 from ..core.status import Status, Stop
-from ..estimates.task import Solution, Task
+from ..problem.flat import Solution, Task
 from .members import Members, anomalies, drive, unfinished
 
 

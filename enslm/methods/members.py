@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..background.kernels import Kernel
 from ..core.errors import InputError
-from ..core.models import half_square, thin_svd
+from ..core.quadratic import half_square, thin_svd
 from ..core.runs import Array, Context, Runs, succeeded
 from ..core.status import Halt, Status, Stop
-from ..estimates.jacobians import insensitive, too_many_failures
-from ..estimates.local import Dual, Sites, observation_sites
-from ..estimates.posterior import sample_spread
-from ..estimates.routes import Localisation, background_cost, localise, wants_innovations
-from ..estimates.task import Solution, Task
+from ..inversion.posteriors import sample_spread
+from ..inversion.routes import Localisation, background_cost, localise, wants_innovations
+from ..linearise.local import Dual, Sites, observation_sites
+from ..linearise.probing import insensitive, too_many_failures
+from ..localisation.kernels import Kernel
+from ..problem.flat import Solution, Task
 
 
 def anomalies(rows: Array) -> Array:

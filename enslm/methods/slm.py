@@ -7,12 +7,12 @@ from ..core.loop import minimise
 from ..core.runs import Context, Runs
 from ..core.settings import LoopSettings
 from ..core.status import Halt
-from ..estimates.map_cost import KnownTerm, MapEstimator
-from ..estimates.noisy_map import solve_noisy
-from ..estimates.posterior import posterior
-from ..estimates.routes import ROUTES, Localisation, choose_source, localise, member_outputs, start, wants_innovations
-from ..estimates.task import Solution, Task
-from ..estimates.wishart import WishartTerm
+from ..inversion.estimator import KnownTerm, MapEstimator
+from ..inversion.noisy import solve_noisy
+from ..inversion.posteriors import posterior
+from ..inversion.routes import ROUTES, Localisation, choose_source, localise, member_outputs, start, wants_innovations
+from ..inversion.wishart import WishartTerm
+from ..problem.flat import Solution, Task
 
 
 @dataclass(frozen=True)

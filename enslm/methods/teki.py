@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.errors import check_integer, check_number
-from ..core.models import half_square
+from ..core.quadratic import half_square
 from ..core.runs import Context, Runs
 from ..core.status import Status, Stop
-from ..estimates.task import Solution, Task
+from ..problem.flat import Solution, Task
 from .members import Members, drive, unfinished
 
 

@@ -1,1 +1,1 @@
-"""States, observations and forward operators, and their translation to and from flat vectors."""
+"""An inverse problem, as users state it and as methods see it."""

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ..core.errors import InputError
-from .forward import Forward
-from .observations import Observations
+from ..forward.operator import Forward
+from ..observations.values import Observations
 
 if TYPE_CHECKING:
     from ..background.prior import Background

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..problem import coordinates
+from ..grids import coordinates
 from ..results import netcdf
 from ..results.result import Result
 from .drawing import COLOURS, label, plain

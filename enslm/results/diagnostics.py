@@ -8,8 +8,8 @@ import xarray as xr
 from scipy.special import chdtrc
 
 from ..core.runs import Array
-from ..problem.layout import Layout
-from ..problem.observations import Data
+from ..grids.layout import Layout
+from ..observations.data import Data
 
 OBSERVATION = "observation"
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
-from ..core.models import thin_svd
+from ..core.quadratic import thin_svd
 from ..core.runs import Array
 from ..core.status import Status
 from .display import Summarised

@@ -13,8 +13,8 @@ import xarray as xr
 from ..core.errors import InputError
 from ..core.version import __version__
 from ..execution.files import NETCDF_LOCK, PathLike, atomic
-from ..problem.coordinates import is_date
-from ..problem.layout import State, field_names, metadata_names
+from ..grids.coordinates import is_date
+from ..grids.layout import State, field_names, metadata_names
 
 FORMAT = 1
 FILL = 9.969209968386869e36

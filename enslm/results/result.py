@@ -8,7 +8,7 @@ import xarray as xr
 from ..core.errors import InputError
 from ..core.status import Status
 from ..execution.files import PathLike
-from ..problem.layout import MEMBER, State
+from ..grids.layout import MEMBER, State
 from . import netcdf
 from .display import Summarised
 

@@ -13,7 +13,7 @@ from ..core.errors import InputError
 from ..core.runs import Array
 from ..core.status import Status
 from ..execution.files import NETCDF_LOCK, PathLike, atomic
-from ..problem.layout import MEMBER, State
+from ..grids.layout import MEMBER, State
 from . import netcdf
 from .display import Summarised
 

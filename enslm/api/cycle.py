@@ -1,0 +1,173 @@
+"""Cycled data assimilation."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..background.prior import Background
+from ..core.errors import EnslmWarning, ModelError
+from ..core.runs import Context
+from ..core.status import Halt, Status, Stop
+from ..cycling.cycler import Cycler
+from ..cycling.logbook import Logbook
+from ..cycling.problem import System
+from ..cycling.settings import Carried, checked_scheme
+from ..execution.checkpoint import sketch
+from ..execution.driver import Driver, driving
+from ..execution.files import PathLike
+from ..execution.progress import Progress
+from ..grids.layout import State
+from ..observations.values import Observations
+from ..results.run import Run
+from .solve import check_run
+
+
+def cycle(
+    model: Any,
+    background: Background,
+    observations: Observations,
+    window: int = 1,
+    shift: int = 1,
+    members: int | None = None,
+    method: str = "slm",
+    seed: int = 0,
+    *,
+    operator: Any = None,
+    times: Any = None,
+    start: Any = None,
+    time_unit: str = "1D",
+    inflation: float | str | None = "auto",
+    localization: float | str | None = None,
+    static: float = 0.0,
+    model_error: Any = None,
+    parameters: Mapping[str, Background] | None = None,
+    truth: State | None = None,
+    output: PathLike | None = None,
+    max_evaluations: int | None = None,
+    workers: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Run:
+    """Assimilate observations window by window, using each once.
+
+    Args:
+        model: a function `model(state, start, stop)`, or an object with `advance(members, start, stop)`.
+        background: the state at `start`. A `Gaussian` or a `Sampler` gives the first members.
+        observations: with a `time` coordinate of numbers or dates, which need not be regular.
+        window: how many observation intervals a window spans, and at least `shift`. 0 is a plain filter.
+        shift: how many observation times each cycle takes in.
+        members: the ensemble's size. The default is 20, or the size of a fixed `Ensemble`.
+        method: as for `solve`. "etkf" with a localization is the LETKF.
+        seed: the same seed gives the same run.
+        operator: from a state to one time's observations, as a callable or a `Forward`. It is given
+            the time if it has a parameter named `time`. The default observes the state itself, at
+            the observations' own coordinates.
+        times: the times of observations that are a plain array with time first.
+        start: the background's time. The default is 0, or for dates its own `time` coordinate.
+        time_unit: for dates, the duration of one unit of model time.
+        inflation: "auto" adapts it. Else a factor on the anomalies in each cycle, or None for none.
+        localization: a half-width, "auto" or "none". The default is the `Ensemble`'s own, else none.
+        static: the share of a `Gaussian` background's covariance in every window. 1 is classic 4D-Var,
+            0 carries the covariance by the ensemble, and a value between is a hybrid.
+        model_error: Q, the covariance of the error that the model gains from one observation time
+            to the next, in any form that `Gaussian` takes as `cov`. It makes the constraint weak.
+        parameters: keywords of the model to estimate with the state, each with its prior.
+        truth: the true states of a twin experiment, which are only used to score the run.
+        output: a netCDF file to stream the estimates to, so that memory stays bounded.
+        max_evaluations: a hard limit on runs of the model over a window.
+        workers: as for `solve`.
+        checkpoint: as for `solve`.
+        progress: as for `solve`.
+        **options: the method's own.
+    """
+    check_run(seed, max_evaluations)
+    context = Context(int(seed), budget=max_evaluations)
+    system = System(
+        model,
+        background,
+        observations,
+        context,
+        operator=operator,
+        times=times,
+        start=start,
+        time_unit=time_unit,
+        parameters=parameters,
+        model_error=model_error,
+    )
+    scheme = checked_scheme(system, method, window, shift, members, static, inflation, localization, options)
+    settings = {
+        **{name: getattr(scheme, name) for name in ("window", "shift", "members", "static", "localization")},
+        "method": method,
+        "seed": int(seed),
+        "inflation": scheme.inflation or "auto",
+        "weak_constraint": model_error is not None,
+        "start": None if system.start is None else str(system.start),
+        "time_unit": time_unit,
+        "max_evaluations": max_evaluations,
+        **dataclasses.asdict(scheme.options),
+    }
+    cycler = Cycler(system, scheme)
+    with contextlib.ExitStack() as stack:
+        logbook = stack.enter_context(Logbook(system, scheme.members, truth, output))
+        scored = {"kind of run": "cycle", "truth": None if logbook.truth is None else sketch(logbook.truth)}
+        driver = stack.enter_context(
+            driving(
+                system.function, context, workers, False, checkpoint, lambda: scored | settings | system.fingerprint()
+            )
+        )
+        bar = stack.enter_context(contextlib.closing(Progress(progress, "times", cycler.count)))
+        if system.size * scheme.members < 10**6:  # threads only slow such small matrices down
+            stack.enter_context(threadpool_limits(1, "blas"))
+        carried, stop = _run(cycler, driver, logbook, bar)
+        return logbook.finish(carried, stop or _verdict(logbook), settings)
+
+
+def _run(cycler: Cycler, driver: Driver, logbook: Logbook, bar: Progress) -> tuple[Carried, Stop | None]:
+    """Cycle from the first time, or from where the checkpoint stands, to the last or to a stop."""
+    carried, store, context = cycler.first(), driver.checkpoint, driver.context
+    if store is not None:
+        for page in store.snapshots("page"):
+            logbook.enter(page)
+        for arrays in store.snapshots("carried"):
+            carried, (context.evaluations, context.failures) = (
+                Carried.of(arrays),
+                (float(arrays["evaluations"]), int(arrays["failures"])),
+            )
+    while carried.done < cycler.count:
+        try:
+            following, stages, settled = driver.run(cycler.cycle(carried))
+        except (Halt, ModelError) as error:
+            status = error.stop.status if isinstance(error, Halt) else Status.MODEL_FAILED
+            if carried.done == 0 and status is not Status.MAX_EVALUATIONS:
+                raise ModelError(str(error)) from error.__cause__
+            return carried, Stop(status, f"Stopped after {carried.done} of {cycler.count} times. {error}")
+        page, carried = logbook.page(carried.done, stages, settled), following
+        logbook.enter(page)
+        if store is not None:
+            counts = {"evaluations": np.array(context.evaluations), "failures": np.array(context.failures)}
+            store.advance(carried.done, page, carried.arrays() | counts)
+        bar.update(carried.done)
+    return carried, None
+
+
+def _verdict(logbook: Logbook) -> Stop:
+    """Warn where the analyses missed the observations by far more than their errors for a long spell."""
+    counts, residuals = (np.array(logbook.figures[name]) for name in ("observations", "residual_rms"))
+    spell = np.ones(min(counts.size, max(20, int(100 / max(counts.mean(), 0.1)))))
+    ratio = np.convolve(counts * residuals**2, spell, "valid") / np.maximum(np.convolve(counts, spell, "valid"), 1)
+    lost = np.flatnonzero((ratio > 4) & (np.arange(ratio.size) >= min(30, ratio.size - 1)))
+    if lost.size:
+        message = (
+            f"The filter diverged from time {logbook.labels[lost[0]]}: its analyses miss the observations by up to "
+            f"{np.sqrt(ratio[lost].max()):.1f} errors. Use more members, localisation, more inflation or model_error."
+        )
+        warnings.warn(message, EnslmWarning, stacklevel=3)
+        if lost[-1] == ratio.size - 1:
+            return Stop(Status.DIVERGED, message)
+    return Stop(Status.COMPLETED, f"Assimilated {int(np.sum(logbook.new))} observations at {counts.size} times.")

@@ -1,1 +1,0 @@
-"""Models that step in time: windows, weak constraint, cycling and twin experiments."""

@@ -1,0 +1,1 @@
+"""Analyses of one window after another, and what passes between them."""

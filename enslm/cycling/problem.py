@@ -1,0 +1,157 @@
+"""A model, a background and observations in time, checked and flattened for `cycle` and `smooth`."""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..background.composite import block_root
+from ..background.covariances import root_of
+from ..background.prior import Background, Prior
+from ..background.roots import MatrixRoot, Root
+from ..background.transforms import Transform
+from ..core.errors import InputError, nearest
+from ..core.runs import Array, Batch, Context, Key, Runs, succeeded
+from ..execution.checkpoint import digest
+from ..execution.fingerprints import of_problem, of_root
+from ..forward.stepping import TIME, is_batched
+from ..forward.trajectory import Leg, Trajectory
+from ..grids.layout import Layout
+from ..linearise.probing import too_many_failures
+from ..methods.members import redraw
+from ..observations.schedule import Schedule
+from ..observations.values import Observations
+from ..problem.problem import check_inputs
+
+
+class System:
+    """The unknowns are the state, followed by any model parameters."""
+
+    def __init__(
+        self,
+        model: Any,
+        background: Background,
+        observations: Observations,
+        context: Context,
+        *,
+        operator: Any,
+        times: Any,
+        start: Any,
+        time_unit: str,
+        parameters: Mapping[str, Background] | None,
+        model_error: Any,
+    ) -> None:
+        check_inputs(background, observations)
+        self.context, self.background, self.parameters = context, background, dict(parameters or {})
+        _check_parameters(model, self.parameters)
+        state = background.mean
+        if isinstance(state, xr.DataArray | xr.Dataset) and TIME in state.dims:
+            raise InputError("The background is the state at one time. Select it with isel(time=...).")
+        if isinstance(state, xr.DataArray | xr.Dataset) and TIME in state.coords:
+            start = state[TIME].values[()] if start is None and state[TIME].dtype.kind in "MO" else start
+            state = state.drop_vars(TIME)
+        self.start, self.states = start, Layout(_with_model_labels(state, model), "The background")
+        self.schedule = Schedule(observations, self.states, operator, times, start, time_unit)
+        layouts = {name: prior._layout for name, prior in self.parameters.items()}
+        self.function = Trajectory(model, self.states, layouts, self.schedule.times, self.schedule.reader)
+        self.size = self.function.size
+        self.prior = self._joint_prior()
+        reading = self.schedule.reader.operator
+        self.linear = getattr(model, "linear", False) is True and (reading is None or reading.linear)
+        self.linear &= not (self.parameters or self.prior.transform)
+        self.errors: Root | None = None
+        """The root of the model-error covariance."""
+        if model_error is not None:
+            if self.prior.transform and min(span.start for span, *_ in self.prior.transform.limits) < self.states.size:
+                raise InputError("model_error cannot be combined with a transform of the state. Drop one of them.")
+            self.errors = root_of(model_error, self.states, "The model-error covariance")
+            if self.parameters:
+                self.errors = block_root([self.errors, MatrixRoot(np.zeros((1, self.size - self.states.size)))])
+
+    def _joint_prior(self) -> Prior:
+        priors = [
+            part._prior(self.context).settled(self.context) for part in (self.background, *self.parameters.values())
+        ]
+        if len(priors) == 1:
+            return dataclasses.replace(priors[0], draws=None, geometry=None)
+        starts = np.cumsum([0, *(prior.mean.size for prior in priors)]).tolist()
+        limits = tuple(
+            (slice(span.start + offset, span.stop + offset), low, high)
+            for prior, offset in zip(priors, starts)
+            for span, low, high in prior.transform.limits
+        )
+        mean, root = np.concatenate([prior.mean for prior in priors]), block_root([prior.root for prior in priors])
+        return Prior(mean, root, Transform(limits), localization=priors[0].localization)
+
+    def fingerprint(self) -> dict[str, Any]:
+        """What a checkpoint must agree with."""
+        schedule = self.schedule
+        problem = of_problem(self.prior, schedule.whole, schedule.layout, self.function.identity)
+        errors = self.errors and of_root(self.errors)
+        return problem | {
+            "list of times": digest(schedule.times),
+            "model error": errors,
+            "parameter": list(self.parameters),
+        }
+
+    def batch(self, latent: Array, leg: Leg, key: Key, width: int, retries: int = 0) -> Batch:
+        """A request to run transformed states along a leg that has `width` predictions."""
+        states = self.prior.transform.to_physical(latent)
+        return Batch(states, key, width + len(leg.keep) * self.size, retries, job=leg)
+
+    def propagate(self, latent: Array, leg: Leg, key: Key, width: int = 0) -> Runs[tuple[Array, Array]]:
+        """Members' predictions, `width` in all, and their physical states as (time, member, unknown)."""
+        if max((leg.start, *leg.keep)) == leg.start and not leg.observe:
+            return latent[:, :0], self.prior.transform.to_physical(latent)[None]
+        outputs = yield self.batch(latent, leg, key, width, retries=6 if len(latent) == 1 else 2)
+        alive = succeeded(outputs)
+        if not alive.all():
+            if alive.sum() < max(2, len(alive) / 2):
+                raise too_many_failures(self.context, int((~alive).sum()), len(alive))
+            redraw([outputs], alive, self.context.rng(*key, "redraw"))
+        return outputs[:, :width], outputs[:, width:].reshape(len(latent), len(leg.keep), self.size).swapaxes(0, 1)
+
+    def parameter_values(self, rows: Array, lead: tuple[str, ...], suffix: str = "") -> dict[str, Any]:
+        """The parameters in rows that hold them all, as xarray variables."""
+        variables, start = {}, 0
+        for name, layout in self.function.parameters.items():
+            field = layout.fields[0]
+            dims = tuple(field.labels.dims if layout.labelled else (f"{name}_{d}" for d in field.labels.dims))
+            variables[name + suffix] = lead + dims, field.expand(rows[..., start : start + layout.size].copy())
+            start += layout.size
+        return variables
+
+
+def _check_parameters(model: Any, parameters: Mapping[str, Background]) -> None:
+    step = model.advance if is_batched(model) else model
+    for name, prior in parameters.items():
+        if not isinstance(prior, Background) or prior._layout.shell is not None:
+            raise InputError(
+                f"The parameter {name!r} needs a prior of one number or array, such as Gaussian(8.0, std=1.0)."
+            )
+        accepted = inspect.signature(step).parameters
+        if name not in accepted and not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+            raise InputError(
+                f"The model takes no parameter {name!r}. {nearest(name, list(accepted)[3:] or ['(none)'])}"
+            )
+
+
+def _with_model_labels(state: Any, model: Any) -> Any:
+    """A plain state takes the labels of the model's template, and a labelled one the coordinates that it lacks."""
+    template = getattr(model, "template", None)
+    if not isinstance(template, xr.DataArray) or isinstance(state, xr.Dataset):
+        return state
+    if np.shape(state) != template.shape:
+        raise InputError(f"The background has shape {np.shape(state)}, but the model's state has {template.shape}.")
+    if not isinstance(state, xr.DataArray):
+        return template.copy(data=np.ma.filled(state, np.nan))
+    for dim, own in zip(state.dims, template.dims):
+        if dim not in state.coords:
+            state = state.assign_coords({dim: (dim, template[own].values, template[own].attrs)})
+        elif "period" in template[own].attrs and "period" not in state[dim].attrs and state[dim].dtype.kind in "fiu":
+            period = abs(float(state[dim][1] - state[dim][0])) * state.sizes[dim]
+            state = state.assign_coords({dim: state[dim].assign_attrs(period=period)})
+    return state

@@ -1,1 +1,0 @@
-"""The random models and cost estimates that feed the loop, one source of randomness at a time."""

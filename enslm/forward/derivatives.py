@@ -1,0 +1,96 @@
+"""A user's Jacobian, or tangent and adjoint, as a matrix between flat vectors."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from ..core.errors import InputError
+from ..core.runs import Array
+from ..grids.layout import MEMBER, Layout, as_floats
+from .operator import FlatForward, Forward, Ticket, takes_rng
+
+
+class Derivatives:
+    """Derivatives follow the order of the model's own prediction, which the first run reveals."""
+
+    def __init__(self, forward: Forward, states: Layout, observed: Layout) -> None:
+        self.forward, self.states = forward, states
+        self.function = FlatForward(forward.fn, forward.batched, states, observed, takes_rng(forward.fn))
+        self.predictions = observed
+        self.rows = observed.valid
+        """Where each observation stands in the flattened prediction."""
+        self.cheap = forward.jacobian is not None
+        """Whether a product costs little beside a model run."""
+        self.needs_labels = observed.labelled
+
+    def learn_labels(self, states: Array, ticket: Ticket) -> Array:
+        """Run the model, and note how its prediction lines up with the observations."""
+        prediction = self.function.predict(states, ticket)
+        outputs = self.function.read(prediction, 1)
+        if isinstance(prediction, xr.DataArray | xr.Dataset):
+            if self.forward.batched:
+                prediction = prediction.isel({MEMBER if MEMBER in prediction.dims else next(iter(prediction.dims)): 0})
+            self.predictions = Layout(xr.zeros_like(prediction), "The model's output")
+            numbered = self.predictions.unpack(np.arange(self.predictions.size, dtype=float))
+            self.rows = self.function.predictions.pack(numbered, "The model's output").astype(int)
+        else:
+            observed = self.function.predictions
+            blank = np.zeros(observed.fields[0].shape)
+            self.predictions = Layout(blank, "The model's output") if len(observed.fields) == 1 else observed
+        return outputs
+
+    def at(self, x: Array) -> Any:
+        """The Jacobian at `x`: a dense or sparse matrix, or a `LinearOperator`."""
+        state = self.states.unpack(x.copy())
+        jacobian = self.forward.jacobian
+        if jacobian is None:
+            return self._products(state)
+        matrix = jacobian(state) if callable(jacobian) and not isinstance(jacobian, LinearOperator) else jacobian
+        if scipy.sparse.issparse(matrix):
+            matrix = scipy.sparse.csr_array(matrix)
+            _finite(matrix.data, "jacobian")
+        elif not isinstance(matrix, LinearOperator):
+            matrix = np.atleast_2d(as_floats(matrix, "The Jacobian"))
+        height, width = self.predictions.cells, self.states.cells
+        if len(matrix.shape) != 2 or matrix.shape[0] != height or matrix.shape[1] not in (width, self.states.size):
+            raise InputError(
+                f"The Jacobian has shape {matrix.shape}, but ({height}, {width}) is expected: "
+                "a row for each predicted value and a column for each cell of the state."
+            )
+        columns = self.states.valid if matrix.shape[1] == width else np.arange(self.states.size)
+        if isinstance(matrix, LinearOperator):
+            return _selection(self.rows, height) @ matrix @ _selection(columns, matrix.shape[1]).T
+        matrix = matrix[self.rows][:, columns]
+        return _finite(matrix, "jacobian") if isinstance(matrix, np.ndarray) else matrix
+
+    def _products(self, state: Any) -> LinearOperator:
+        jvp, vjp = self.forward.jvp, self.forward.vjp
+        assert jvp is not None and vjp is not None
+        valid = self.predictions.valid
+
+        def tangent(dx: Array) -> Array:
+            dy = jvp(state, self.states.unpack(dx.ravel().copy(), fill=0.0))
+            full = np.zeros(self.predictions.cells)
+            full[valid] = self.predictions.pack(dy, "The output of jvp")
+            return _finite(full[self.rows], "jvp")
+
+        def adjoint(dy: Array) -> Array:
+            full = np.bincount(self.rows, dy.ravel(), self.predictions.cells)
+            dx = vjp(state, self.predictions.unpack(full[valid], fill=0.0))
+            return _finite(self.states.pack(dx, "The output of vjp"), "vjp")
+
+        return LinearOperator((self.rows.size, self.states.size), tangent, adjoint, dtype=float)
+
+
+def _selection(rows: Array, size: int) -> LinearOperator:
+    matrix = scipy.sparse.csr_array((np.ones(rows.size), (np.arange(rows.size), rows)), shape=(rows.size, size))
+    return aslinearoperator(matrix)
+
+
+def _finite(values: Array, name: str) -> Array:
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} returned NaN or infinite values. Mend it, or leave it out to use differences.")
+    return values

@@ -1,0 +1,132 @@
+"""The forward operator, and its translation to flat vectors."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.runs import Array, Key, stream
+from ..grids.layout import Layout, State, single
+
+
+class Forward:
+    """A forward operator, from a state to predicted observations, with what is known about it.
+
+    Args:
+        fn: the operator. If it has a parameter named `rng`, each run gets its own random generator.
+        batched: `fn` takes and returns several members at once, members first.
+        linear: `fn` is linear or affine, so one linearisation serves the whole run.
+        jacobian: `jacobian(state)` returns the matrix from the flattened state to the flattened
+            prediction: dense, sparse or a `LinearOperator`. A constant matrix will do too.
+        jvp: `jvp(state, dstate)` returns the tangent-linear prediction. It needs `vjp`.
+        vjp: `vjp(state, dprediction)` returns the adjoint, shaped like a state. It needs `jvp`.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        batched: bool = False,
+        linear: bool = False,
+        jacobian: Any = None,
+        jvp: Callable[[State, State], Any] | None = None,
+        vjp: Callable[[State, Any], State] | None = None,
+    ) -> None:
+        if not callable(fn):
+            raise InputError(f"The forward operator must be callable, not a {type(fn).__name__}.")
+        if (jvp is None) != (vjp is None):
+            raise InputError("Give jvp and vjp together, or neither: the steps need both the tangent and the adjoint.")
+        self.fn, self.batched, self.linear = fn, batched, linear
+        self.jacobian, self.jvp, self.vjp = jacobian, jvp, vjp
+
+    def __call__(self, state: State) -> Any:
+        """Apply `fn` to a state, or to members if it is batched."""
+        return self.fn(state)
+
+    def _single(self, state: State, **keywords: Any) -> Any:
+        """The prediction from one state, whether or not `fn` is batched."""
+        return single(functools.partial(self.fn, **keywords), state) if self.batched else self.fn(state, **keywords)
+
+    def _flat(self, states: Layout, predictions: Layout) -> "FlatFunction":
+        """The operator on flat vectors. A subclass may offer a shorter way than through labelled states."""
+        return FlatForward(self.fn, self.batched, states, predictions, takes_rng(self.fn), shares_input=self.linear)
+
+
+class Ticket(NamedTuple):
+    """Which runs these are."""
+
+    seed: int
+    key: Key
+    members: Array
+    attempt: int
+    job: Any
+
+    def rng(self) -> np.random.Generator:
+        """The random stream of the first of these runs."""
+        return stream(self.seed, *self.key, "run", int(self.members[0]), self.attempt)
+
+
+class FlatFunction:
+    """What the driver runs: rows of states in, rows of outputs out. It travels to workers by pickle."""
+
+    batched = False
+    """If False, it is given one row at a time."""
+    identity = ""
+    """What a checkpoint can tell about the function."""
+
+    def __call__(self, states: Array, ticket: Ticket) -> Array:
+        raise NotImplementedError
+
+
+class OutputError(InputError):
+    """The model ran, but its output has the wrong shape or labels."""
+
+
+def takes_rng(fn: Callable[..., Any]) -> bool:
+    """Whether `fn` asks for a random generator."""
+    try:
+        parameter = inspect.signature(fn).parameters.get("rng")
+    except (TypeError, ValueError):
+        return False
+    return parameter is not None and (parameter.default is None or parameter.default is parameter.empty)
+
+
+@dataclass
+class FlatForward(FlatFunction):
+    """A user's callable between two layouts."""
+
+    fn: Callable[..., Any]
+    vectorised: bool
+    states: Layout
+    predictions: Layout
+    seeded: bool
+    shares_input: bool = False
+    """Hand over large batches read-only instead of copying them."""
+
+    def __post_init__(self) -> None:
+        # A random model gets one stream for each run, so it gets one run at a time.
+        self.batched = self.vectorised and not self.seeded
+
+    def predict(self, states: Array, ticket: Ticket) -> Any:
+        """The callable's own output."""
+        if self.shares_input and states.size > 2**20:
+            states = states.view()
+            states.flags.writeable = False
+        else:
+            states = states.copy()
+        state = self.states.unpack(states if self.vectorised else states[0])
+        return self.fn(state, rng=ticket.rng()) if self.seeded else self.fn(state)
+
+    def read(self, prediction: Any, count: int) -> Array:
+        """The observed entries of the callable's output."""
+        try:
+            flat = self.predictions.pack(prediction, "The model's output", count if self.vectorised else None)
+        except InputError as error:
+            raise OutputError(str(error)) from None
+        return flat.reshape(count, -1)
+
+    def __call__(self, states: Array, ticket: Ticket) -> Array:
+        return self.read(self.predict(states, ticket), len(states))

@@ -1,0 +1,1 @@
+"""Labelled states and their flat vectors: layout, labels, coordinates, geometry and interpolation."""

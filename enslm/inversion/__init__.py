@@ -1,0 +1,1 @@
+"""The analysis: the two terms of the MAP cost, its minimum, and the posterior there."""

@@ -1,0 +1,1 @@
+"""Backgrounds and observations in netCDF."""

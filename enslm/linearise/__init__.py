@@ -1,0 +1,1 @@
+"""The ways to learn how the predictions respond to the controls."""

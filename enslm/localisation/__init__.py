@@ -1,0 +1,1 @@
+"""Tapering an ensemble's covariance with distance, and choosing how far."""

@@ -1,0 +1,1 @@
+"""Observed values, their errors, and their schedule in time."""

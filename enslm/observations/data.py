@@ -1,0 +1,54 @@
+"""Observations as flat vectors, with the Gaussian model of their errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from ..core.runs import Array
+
+
+@dataclass(frozen=True)
+class Data:
+    """Flat observations. The errors are `std` times a correlation that is the identity outside `blocks`."""
+
+    values: Array
+    std: Array
+    blocks: tuple[tuple[slice, Array], ...] = ()
+    """The span and the lower Cholesky factor of each block of correlated errors."""
+
+    def misfit(self, predictions: Array) -> Array:
+        """R^(-1/2) (predictions - values), along the last axis."""
+        return self.whiten(predictions - self.values)
+
+    def whiten(self, differences: Array) -> Array:
+        """R^(-1/2) differences, along the last axis."""
+        white = differences / self.std
+        for span, factor in self.blocks:
+            white[..., span] = scipy.linalg.solve_triangular(
+                factor, white[..., span].T, lower=True, check_finite=False
+            ).T
+        return white
+
+    def colour(self, white: Array) -> Array:
+        """The inverse of `whiten`."""
+        white = white.copy()
+        for span, factor in self.blocks:
+            white[..., span] = white[..., span] @ factor.T
+        return white * self.std
+
+    def correlation(self, rows: Array) -> Array:
+        """The error correlation among some observations."""
+        matrix = np.eye(rows.size)
+        for span, factor in self.blocks:
+            inside = (rows >= span.start) & (rows < span.stop)
+            part = factor[rows[inside] - span.start]
+            matrix[np.ix_(inside, inside)] = part @ part.T
+        return matrix
+
+    def whiten_adjoint(self, white: Array) -> Array:
+        """The transpose of `whiten`."""
+        white = white.copy()
+        for span, factor in self.blocks:
+            white[..., span] = scipy.linalg.solve_triangular(factor, white[..., span].T, lower=True, trans="T").T
+        return white / self.std

@@ -1,0 +1,182 @@
+"""Observations sorted by time, and how each time's are predicted from a state."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+from ..core.errors import InputError
+from ..core.runs import Array
+from ..forward.operator import Forward
+from ..forward.points import PointOperator
+from ..forward.stepping import TIME, model_times
+from ..grids.geometry import Geometry
+from ..grids.interpolation import USED, locate
+from ..grids.layout import Layout
+from .data import Data
+from .values import Observations
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Predicts the observations of each time from flat states.
+
+    Without an operator, `rows[k]` picks cells or is an interpolation matrix. With one, it picks
+    from the operator's output.
+    """
+
+    rows: list[Any]
+    labels: Array
+    states: Layout
+    operator: Forward | None = None
+    predictions: Layout | None = None
+    timed: bool = False
+
+    def __call__(self, states: Array, k: int) -> Array:
+        rows, operator = self.rows[k], self.operator
+        if operator is None or self.predictions is None:
+            return states.take(rows, axis=1) if isinstance(rows, np.ndarray) else (rows @ states.T).T
+        if rows.size == 0:
+            return states[:, :0]
+        keywords, what = {TIME: self.labels[k - 1]} if self.timed else {}, "The operator's output"
+        if operator.batched:
+            return self.predictions.pack(operator.fn(self.states.unpack(states.copy()), **keywords), what, len(states))[
+                :, rows
+            ]
+        return np.array(
+            [self.predictions.pack(operator.fn(self.states.unpack(x.copy()), **keywords), what)[rows] for x in states]
+        )
+
+
+class Schedule:
+    """Time 0 is the background's, and times 1 to `count` are the observations'."""
+
+    def __init__(
+        self, observations: Observations, states: Layout, operator: Any, times: Any, start: Any, time_unit: str
+    ) -> None:
+        self.layout, self.whole = observations._layout, observations._data
+        self.labels, when = _when(observations, times)
+        begin, numbers = model_times(self.labels, start, time_unit)
+        self.times: list[float] = [begin, *numbers.tolist()]
+        self.count = len(numbers)
+        lead = pd.Timedelta(time_unit) * (numbers[0] - begin) if self.labels.dtype.kind in "MmO" else pd.Timedelta(0)
+        self.lead = lead.to_pytimedelta() if self.labels.dtype.kind == "O" else lead.to_timedelta64()
+        """For dates, the time from the background to the first observations."""
+        order = np.argsort(when, kind="stable")
+        self.members = np.split(order, np.searchsorted(when[order], np.arange(self.count)))
+        """The flat observations of each time."""
+        self.blocks: list[list[tuple[slice, Array]]] = [[] for _ in self.times]
+        for span, factor in self.whole.blocks:
+            if np.ptp(when[span]):
+                raise InputError("Errors that are correlated between times cannot be cycled. Use solve with a Window.")
+            k = when[span.start] + 1
+            first = int(np.searchsorted(self.members[k], span.start))
+            self.blocks[k].append((slice(first, first + len(factor)), factor))
+        self.places: Array | None = None
+        """Each observation's cell or point, where the operator says so."""
+        self.reader = self._reader(observations.values, states, operator)
+
+    def data(self, observed: tuple[int, ...]) -> Data:
+        """The observations of some times, in that order."""
+        rows, blocks, offset = self.rows(observed), [], 0
+        for k in observed:
+            blocks += [(slice(span.start + offset, span.stop + offset), factor) for span, factor in self.blocks[k]]
+            offset += self.members[k].size
+        return Data(self.whole.values[rows], self.whole.std[rows], tuple(blocks))
+
+    def rows(self, observed: tuple[int, ...]) -> Array:
+        """The flat observations of some times."""
+        return self.members[observed[0]] if len(observed) == 1 else np.concatenate([self.members[k] for k in observed])
+
+    def positions(self, geometry: Geometry) -> Array | None:
+        """Where each flat observation lies, if that is known."""
+        operator = self.reader.operator
+        if self.places is None:
+            points = geometry.of_fields(self.layout.fields) if self.layout.labelled else None
+        else:
+            points = geometry.points[self.places] if operator is None else None
+        if points is None and isinstance(operator, PointOperator) and self.reader.predictions is not None:
+            points = geometry.of_points(operator._observed_points(self.reader.states, self.reader.predictions))
+            points = None if points is None else points[self.places]
+        return points if points is not None and np.isfinite(points).all() else None
+
+    def _reader(self, values: Any, states: Layout, operator: Any) -> Reader:
+        layout = self.layout
+        labelled = layout.labelled
+        gridded = not labelled or all(f.labels.sizes.get(TIME) == self.count for f in layout.fields)
+        if operator is None and labelled and states.labelled and not (gridded and _on_the_grid(layout, states)):
+            return Reader(self._interpolation(states), self.labels, states)
+        if not gridded:
+            raise InputError("With an operator, the observations need a `time` dimension without repeats.")
+        one = (
+            xr.zeros_like(values.isel({TIME: 0}, drop=True), float)
+            if labelled
+            else np.zeros(layout.fields[0].shape[1:])
+        )
+        predictions = Layout(one, "One time's observation array")
+        numbered = predictions.unpack(np.arange(predictions.size, dtype=float))
+        self.places = layout.spread(numbered, "The observations").astype(int)
+        if operator is None:
+            cells = predictions.pack(states.unpack(np.arange(states.size, dtype=float)), "The state")[self.places]
+            if np.isnan(cells).any():
+                raise InputError("Some observations lie on masked cells of the state. Set those to NaN.")
+            self.places = cells.astype(int)
+            return Reader([self.places[rows] for rows in self.members], self.labels, states)
+        operator = operator if isinstance(operator, Forward) else Forward(operator)
+        try:
+            timed = TIME in inspect.signature(operator.fn).parameters
+        except (TypeError, ValueError):
+            timed = False
+        return Reader([self.places[rows] for rows in self.members], self.labels, states, operator, predictions, timed)
+
+    def _interpolation(self, states: Layout) -> list[Any]:
+        """Observations with coordinates of their own, which may move from one time to the next."""
+        parts = []
+        for field in self.layout.fields:
+            names = [name for name in field.labels.coords if name != TIME]
+            variable = field.name if len(states.fields) > 1 else None
+            matrix, status = locate(states, {name: field.coordinate(name) for name in names}, variable)
+            if (status != USED).any():
+                raise InputError(f"Some observations are {status[status != USED][0]}. Set those to NaN.")
+            parts.append(matrix)
+        matrix = scipy.sparse.csr_array(scipy.sparse.vstack(parts))
+        return [matrix[rows] for rows in self.members]
+
+
+def _on_the_grid(observed: Layout, states: Layout) -> bool:
+    """Whether the observations are a selection of the state's own cells."""
+    by_name = {field.name: field.labels for field in states.fields}
+    for field in observed.fields:
+        seen, grid = field.labels, by_name.get(field.name, states.fields[0].labels)
+        if set(seen.dims) - {TIME} != set(grid.dims):
+            return len(seen.coords) < 2
+        for dim in set(grid.indexes) & set(seen.indexes):
+            if seen.indexes[dim].dtype.kind == "f" and not seen.indexes[dim].isin(grid.indexes[dim]).all():
+                return False
+    return True
+
+
+def _when(observations: Observations, times: Any) -> tuple[Array, Array]:
+    """The distinct times in order, and the index among them of each flat observation."""
+    layout, values = observations._layout, observations.values
+    if layout.labelled and TIME in values.coords:
+        if times is not None:
+            raise InputError("The observations have their own `time` coordinate, so leave times= out.")
+        if values[TIME].isnull().any() or any(TIME not in field.labels.coords for field in layout.fields):
+            raise InputError("Some observations have no time. Give each one, or drop them.")
+        labels = np.unique(values[TIME].values)
+        return labels, np.searchsorted(labels, np.concatenate([field.coordinate(TIME) for field in layout.fields]))
+    if times is None:
+        raise InputError("The observations need a `time` coordinate. For a plain array with time first, pass times=.")
+    labels, field = np.atleast_1d(np.asarray(times)), layout.fields[0]
+    if layout.labelled:
+        raise InputError("Give labelled observations their times with assign_coords(time=...), and leave times= out.")
+    if field.shape[:1] != labels.shape:
+        raise InputError(
+            f"There are {labels.size} times, but the observations have shape {field.shape}. Put time first."
+        )
+    return labels, field.coordinate("dim_0")

@@ -1,0 +1,1 @@
+"""External programs as models, and the files through which they are run."""
