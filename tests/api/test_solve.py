@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 import enslm
 from enslm import Ensemble, Forward, Gaussian, Observations, Problem, solve
 from enslm_models import Linear
-from references import two_fields, (
+from references import (
     Counted,
     bent,
     bent_problem,
@@ -22,6 +22,7 @@ from references import two_fields, (
     rms,
     scipy_map,
     two_field_problem,
+    two_fields,
 )
 
 OPERATORS = {
