@@ -28,8 +28,6 @@ class Noisy(Scaled):
     """Ends when the noise in the answer is within the tolerance, or else when the budget does."""
 
     mu_min = 1e-12
-    limit = math.inf
-    """Model runs after which to stop where the driver has no budget."""
 
     def __init__(
         self,
@@ -39,10 +37,17 @@ class Noisy(Scaled):
         tolerance: float,
         sample: Sample,
         jac: Callable[..., Array] | None = None,
+        *,
+        unit_scale: bool = False,
+        limit: float = math.inf,
     ) -> None:
+        """`unit_scale` says that the parameters are whitened. `limit` ends a run whose driver has no budget."""
         super().__init__(x0, box, context, tolerance)
         self.sample, self.jac = sample, jac
         self.first_steps = 0.05 * np.where(x0 == 0, 1.0, np.abs(x0))
+        self.limit = limit
+        if unit_scale:
+            self.typical[:], self.first_steps[:], self.mu0 = 1.0, 0.3, 0.01
         self.noise, self.freedom = np.empty(0), 0.0
         """The variance of each residual in one run, and the degrees of freedom behind it."""
         self.growths: list[float] = []

@@ -38,9 +38,9 @@ def solve_noisy(
             predictions.append(outputs[0])
         return np.hstack([task.data.misfit(outputs), controls])
 
-    estimator = Noisy(np.zeros(count), Box(np.full(count, -np.inf), np.full(count, np.inf)), context, tolerance, sample)
-    estimator.typical[:], estimator.first_steps[:], estimator.mu0 = 1.0, 0.3, 0.01
-    estimator.limit = math.inf if context.budget else 200 * (count + 1)
+    box = Box(np.full(count, -np.inf), np.full(count, np.inf))
+    limit = math.inf if context.budget else 200 * (count + 1)
+    estimator = Noisy(np.zeros(count), box, context, tolerance, sample, unit_scale=True, limit=limit)
     z, stop = yield from minimise(estimator, estimator.x, settings, context)
 
     linear = None if estimator.jacobian is None else Explicit(estimator.jacobian[:-count].T, prior.root.rank, index)
