@@ -7,7 +7,7 @@ import numpy as np
 from ..core.errors import InputError, ModelError
 from ..core.runs import Array, Batch, Context, Runs, succeeded
 from ..execution.driver import driving
-from ..forward.stepping import TIME, model_times, series
+from ..forward.clock import TIME, model_times, series
 from ..forward.trajectory import Leg, Trajectory
 from ..grids.layout import MEMBER, Layout, State, is_labelled
 from ..results.run import Run

@@ -18,7 +18,7 @@ from ..cycling.problem import System
 from ..cycling.refinement import FATAL, Minimum, find_minimum, window_source
 from ..execution.driver import driving
 from ..execution.files import PathLike
-from ..forward.stepping import series
+from ..forward.clock import series
 from ..forward.trajectory import Leg
 from ..grids.layout import State
 from ..inversion.estimator import KnownTerm

@@ -8,8 +8,9 @@ import xarray as xr
 from ..background.gaussian import Gaussian
 from ..core.errors import InputError, ModelError, check_integer, check_number
 from ..core.runs import stream
+from ..forward.clock import TIME
 from ..forward.operator import Forward
-from ..forward.stepping import TIME
+from ..forward.stepping import Stepper, TimeModel
 from ..forward.window import Window
 from ..grids.layout import Layout, State, is_labelled
 from ..observations.values import Observations
@@ -25,7 +26,7 @@ class Twin(NamedTuple):
 
 
 def twin(
-    model: Any,
+    model: TimeModel,
     times: Any,
     std: float,
     *,
@@ -52,9 +53,10 @@ def twin(
     check_number("std", std)
     rng = stream(seed, "twin")
     if state is None:
-        if not hasattr(model, "initial_state"):
+        draw_state = Stepper.of(model).initial_state
+        if draw_state is None:
             raise InputError("The model has no initial_state(rng), so give the truth's first state as state=.")
-        state = model.initial_state(rng)
+        state = draw_state(rng)
     error = std if background_std is None else background_std
     background = Gaussian(Gaussian(state, std=error).draw(rng), std=error)
     truth = in_time(Window(model, times)(state), times)

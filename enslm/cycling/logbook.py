@@ -11,7 +11,7 @@ from ..core.errors import InputError
 from ..core.runs import Array
 from ..core.status import Stop
 from ..execution.files import PathLike
-from ..forward.stepping import TIME, series
+from ..forward.clock import TIME, series
 from ..grids.layout import MEMBER, Layout, State
 from ..results.opening import open_result
 from ..results.run import FIGURES, SERIES, Run, RunFile

@@ -17,7 +17,8 @@ from ..core.errors import InputError, nearest
 from ..core.runs import Array, Batch, Context, Key, Runs, succeeded
 from ..execution.checkpoint import digest
 from ..execution.fingerprints import of_problem, of_root
-from ..forward.stepping import TIME, is_batched
+from ..forward.clock import TIME
+from ..forward.stepping import Stepper
 from ..forward.trajectory import Leg, Trajectory
 from ..grids.layout import Layout
 from ..linearise.probing import too_many_failures
@@ -46,6 +47,7 @@ class System:
     ) -> None:
         check_inputs(background, observations)
         self.context, self.background, self.parameters = context, background, dict(parameters or {})
+        model = Stepper.of(model)
         _check_parameters(model, self.parameters)
         state = background.mean
         if isinstance(state, xr.DataArray | xr.Dataset) and TIME in state.dims:
@@ -60,7 +62,7 @@ class System:
         self.size = self.function.size
         self.prior = self._joint_prior()
         reading = self.schedule.reader.operator
-        self.linear = getattr(model, "linear", False) is True and (reading is None or reading.linear)
+        self.linear = model.linear and (reading is None or reading.linear)
         self.linear &= not (self.parameters or self.prior.transform)
         self.errors: Root | None = None
         """The root of the model-error covariance."""
@@ -126,13 +128,12 @@ class System:
 
 
 def _check_parameters(model: Any, parameters: Mapping[str, Background]) -> None:
-    step = model.advance if is_batched(model) else model
     for name, prior in parameters.items():
         if not isinstance(prior, Background) or prior._layout.shell is not None:
             raise InputError(
                 f"The parameter {name!r} needs a prior of one number or array, such as Gaussian(8.0, std=1.0)."
             )
-        accepted = inspect.signature(step).parameters
+        accepted = inspect.signature(model.step).parameters
         if name not in accepted and not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
             raise InputError(
                 f"The model takes no parameter {name!r}. {nearest(name, list(accepted)[3:] or ['(none)'])}"
@@ -141,7 +142,7 @@ def _check_parameters(model: Any, parameters: Mapping[str, Background]) -> None:
 
 def _with_model_labels(state: Any, model: Any) -> Any:
     """A plain state takes the labels of the model's template, and a labelled one the coordinates that it lacks."""
-    template = getattr(model, "template", None)
+    template = model.template
     if not isinstance(template, xr.DataArray) or isinstance(state, xr.Dataset):
         return state
     if np.shape(state) != template.shape:

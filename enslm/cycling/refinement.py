@@ -3,11 +3,10 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.sparse
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse.linalg import LinearOperator
 
@@ -64,8 +63,7 @@ def window_source(
         return Local(task, context, task.sites, step)
     if settings.route is None and taper is None and task.prior.root.rank <= max(SMALL, task.members):
         return Differences(task, context, step)
-    model = system.function.model
-    if hasattr(model, "adjoint") and system.schedule.reader.operator is None and not system.parameters:
+    if system.function.differentiable:
         task = dataclasses.replace(task, derivatives=_Tangent(system, task))  # type: ignore[arg-type]
         if settings.route is None and taper is None:
             return Supplied(task, context, explicit=False)
@@ -78,37 +76,10 @@ class _Tangent:
     needs_labels, cheap = False, False
 
     def __init__(self, system: System, task: Task) -> None:
-        self.system, self.leg, self.width = system, task.job, task.data.values.size
+        self.function, self.leg = system.function, task.job
 
-    def at(self, x: Array) -> Any:
-        function, schedule, field = self.system.function, self.system.schedule, self.system.states.fields[0]
-        times, path, reads = range(self.leg.start, self.leg.observe[-1] + 1), [x], {}
-        for k in times[1:]:
-            path.append(function.advance(path[-1][None], k - 1, k, {})[0])
-        for k in self.leg.observe:
-            rows = schedule.reader.rows[k]
-            reads[k] = scipy.sparse.identity(x.size, format="csr")[rows] if isinstance(rows, np.ndarray) else rows
-
-        def carry(method: Any, k: int, delta: Array) -> Array:
-            state = field.expand(path[k - 1 - times[0]])
-            return field.compress(method(state, field.expand(delta, 0.0), *schedule.times[k - 1 : k + 1]))
-
-        def tangent(delta: Array) -> Array:
-            delta, parts = delta.ravel(), []
-            for k in times:
-                delta = delta if k == times[0] else carry(function.model.tangent, k, delta)
-                parts += [reads[k] @ delta] if k in reads else []
-            return np.concatenate(parts)
-
-        def adjoint(d: Array) -> Array:
-            parts = dict(zip(reads, np.split(d.ravel(), np.cumsum([r.shape[0] for r in reads.values()])[:-1])))
-            delta = np.zeros(x.size)
-            for k in reversed(times):
-                delta = delta + reads[k].T @ parts[k] if k in reads else delta
-                delta = delta if k == times[0] else carry(function.model.adjoint, k, delta)
-            return delta
-
-        return LinearOperator((self.width, x.size), tangent, adjoint, dtype=float)
+    def at(self, x: Array) -> LinearOperator:
+        return self.function.jacobian(x, self.leg)
 
 
 def refined_members(

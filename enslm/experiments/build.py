@@ -17,6 +17,7 @@ from ..background.prior import Background
 from ..core.errors import InputError, ModelError, nearest
 from ..core.runs import Array, stream
 from ..forward.operator import Forward, takes_rng
+from ..forward.stepping import Stepper
 from ..forward.window import Window
 from ..grids.layout import Layout, State
 from ..io.netcdf.backgrounds import expand, read_background
@@ -125,7 +126,7 @@ class Setup:
         return model if isinstance(model, Forward) else Forward(model, table.batched, table.linear)
 
     def _mean(self) -> State:
-        table, template = self.experiment.background, getattr(self.model, "template", None)
+        table, template = self.experiment.background, None if self.model is None else Stepper(self.model).template
         if isinstance(table.mean, dict):
             return xr.Dataset(table.mean)
         if template is not None:
@@ -155,8 +156,8 @@ class Setup:
                 "localization": table.localization or "auto"
             }
             gaussian = read_background(table.file, **keywords)
-        elif twin is not None and table.mean is None and hasattr(self.true_model, "initial_state"):
-            truth = self.true_model.initial_state(rng)
+        elif twin is not None and table.mean is None and (draw_state := Stepper(self.true_model).initial_state):
+            truth = draw_state(rng)
             gaussian = self.gaussian(self.gaussian(truth).draw(rng))
         else:
             gaussian = self.gaussian(self._mean())

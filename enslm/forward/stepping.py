@@ -1,41 +1,111 @@
-"""Time-stepping models, and their clocks.
+"""A model in time: the forms in which users give it, and the one form in which the package uses it."""
 
-A model is either a function `model(state, start, stop)` of one state, or an object with a method
-`advance(members, start, stop)` that takes members first. `advance` is given plain arrays unless the
-state is a Dataset. The object may also have `tangent` and `adjoint`, both `(state, dstate, start, stop)`,
-a `template` with the state's coordinates, and `initial_state(rng)`.
-"""
-
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol, TypeAlias, cast
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ..core.errors import InputError
-from ..core.runs import Array
-from ..grids.coordinates import is_date
-from ..grids.interpolation import seconds
-from ..grids.layout import MEMBER, Layout, State
-
-TIME = "time"
+from ..grids.layout import State, is_labelled, single
+from .operator import takes_rng
+from .sweeps import LinearMap
 
 
-def is_batched(model: Any) -> bool:
-    """Whether the model takes members first. Anything that is not a model is refused."""
-    if not hasattr(model, "advance") and not callable(model):
-        raise InputError(
-            "The model must be a function model(state, start, stop), or have a method "
-            f"advance(members, start, stop). It is a {type(model).__name__}."
-        )
-    return hasattr(model, "advance")
+class StepFunction(Protocol):
+    """A function that takes one state from `start` to `stop`. It may change the state that it is given."""
+
+    def __call__(self, state: State, start: float, stop: float, /) -> State: ...
 
 
-def like(state: State, values: Any) -> State:
-    """A model's plain output with the labels of its input."""
-    if isinstance(state, xr.DataArray) and not isinstance(values, xr.DataArray):
-        return state.copy(deep=False, data=np.asarray(values))
-    return values
+class BatchedModel(Protocol):
+    """An object that steps many states at once."""
+
+    def advance(self, members: State, start: float, stop: float, /) -> State:
+        """The members, which come first, at `stop`. They are plain arrays unless the state is a Dataset."""
+
+
+class Differentiable(Protocol):
+    """A model of either form with its own derivatives. They take one state, plain as for `advance`."""
+
+    def tangent(self, state: State, dstate: State, start: float, stop: float, /) -> State:
+        """The derivative of the step from `state`, along `dstate`."""
+
+    def adjoint(self, state: State, dstate: State, start: float, stop: float, /) -> State:
+        """The transpose of `tangent`."""
+
+
+TimeModel: TypeAlias = StepFunction | BatchedModel
+"""What users give. Its step may take estimated parameters and a random generator `rng` as keywords.
+
+It may be `Differentiable`. It may also have any of `linear`, `dt`, `template`, `identity` and
+`initial_state`, which mean what they do on `Stepper`.
+"""
+
+
+class Stepper:
+    """A user's `TimeModel` with every optional part filled in. Nothing else looks at the user's object."""
+
+    def __init__(self, model: TimeModel) -> None:
+        advance = getattr(model, "advance", None)
+        step = model if advance is None else advance
+        if not callable(step):
+            raise InputError(
+                "The model must be a function model(state, start, stop), or have a method "
+                f"advance(members, start, stop). It is a {type(model).__name__}."
+            )
+        self._given = model
+        self.step: Callable[..., State] = step
+        """The user's own callable."""
+        self.batched = advance is not None
+        """Whether `step` takes members first."""
+        self.seeded = takes_rng(step)
+        """Whether `step` asks for a random generator."""
+        self.linear = getattr(model, "linear", False) is True
+        """Whether the step is linear or affine in the state."""
+        self.differentiable = getattr(model, "adjoint", None) is not None
+        """Whether the model has derivatives of its own."""
+        dt, identity = getattr(model, "dt", None), getattr(model, "identity", None)
+        self.dt = dt if isinstance(dt, float | int) else None
+        """The model's fixed time step. Intervals that are whole numbers of it may be run in one call."""
+        self.identity = identity if isinstance(identity, str) else ""
+        """Text that changes whenever the model's results would, so that a checkpoint can refuse another model."""
+        self.initial_state: Callable[[np.random.Generator], State] | None = getattr(model, "initial_state", None)
+        """Draws a plausible state, for the truth of a twin experiment."""
+
+    @classmethod
+    def of(cls, model: "TimeModel | Stepper") -> "Stepper":
+        """The adapter of a model. One that is adapted already is returned as it is."""
+        return model if isinstance(model, Stepper) else cls(model)
+
+    @property
+    def template(self) -> State | None:
+        """A state with the model's shape and coordinates. It is read on demand, since a model may have to build it."""
+        return getattr(self._given, "template", None)
+
+    def advance(self, state: State, start: float, stop: float) -> State:
+        """The state at `stop`, with its labels. A batched model takes members. The input is left unchanged."""
+        if stop == start:
+            return state
+        state = state.copy(deep=True) if is_labelled(state) else np.array(state, subok=True)
+        return like(state, self.step(bare(state) if self.batched else state, start, stop))
+
+    def advance_one(self, state: State, start: float, stop: float) -> State:
+        """As `advance`, for one state whatever the model takes."""
+        if self.batched:
+            return like(state, single(lambda members: self.advance(members, start, stop), bare(state)))
+        return self.advance(state, start, stop)
+
+    def derivative(self, state: State, start: float, stop: float) -> LinearMap:
+        """The model's own derivative of the step from `state`."""
+        model = cast(Differentiable, self._given)
+
+        def tangent(delta: State) -> State:
+            if getattr(model, "tangent", None) is None:
+                raise InputError("The model has an adjoint but no tangent(state, dstate, start, stop). Give it both.")
+            return model.tangent(state, delta, start, stop)
+
+        return LinearMap(tangent, lambda delta: model.adjoint(state, delta, start, stop))
 
 
 def bare(state: State) -> State:
@@ -43,51 +113,8 @@ def bare(state: State) -> State:
     return state.values if isinstance(state, xr.DataArray) else state
 
 
-def advance(model: Any, state: State, start: float, stop: float) -> State:
-    """The state, or for a batched model the members, at `stop`."""
-    if stop == start:
-        return state
-    state = state.copy(deep=True) if isinstance(state, xr.DataArray | xr.Dataset) else np.array(state, subok=True)
-    return like(state, model.advance(bare(state), start, stop) if is_batched(model) else model(state, start, stop))
-
-
-def model_times(times: Any, start: Any, time_unit: str) -> tuple[float, Array]:
-    """The start and the times as the model's numbers. Dates count from `start`, in units of `time_unit`."""
-    times = np.atleast_1d(np.asarray(times))
-    if times.ndim != 1 or times.size == 0:
-        raise InputError("The times must be a list of at least one number or date.")
-    if is_date(times) or times.dtype.kind == "m":
-        try:
-            unit = pd.Timedelta(time_unit).total_seconds()
-        except ValueError:
-            raise InputError(f"time_unit must be a duration such as '1D' or '6h', not {time_unit!r}.") from None
-        if times.dtype.kind == "m":
-            offsets = times / np.timedelta64(1, "s") - pd.Timedelta(start or 0).total_seconds()
-        elif start is None or isinstance(start, int | float):
-            raise InputError("The times are dates, so start= must give the date of the background.")
-        else:
-            origin = times[0]
-            start = np.asarray(start)[()]
-            offsets = seconds(times, origin) - seconds(np.array([start], object), origin)
-        begin, numbers = 0.0, offsets / unit
-    else:
-        try:
-            begin, numbers = float(start or 0), times.astype(float)
-        except (TypeError, ValueError):
-            raise InputError("The times and start= must all be numbers, or all be dates.") from None
-    if not (np.isfinite(numbers).all() and (np.diff(numbers) > 0).all()):
-        raise InputError("The times must increase, with none repeated or missing. Sort them with sortby('time').")
-    if numbers[0] < begin:
-        raise InputError(
-            f"The first time, {times[0]}, is before the background's. Set start=, or drop the early times."
-        )
-    return begin, numbers
-
-
-def series(layout: Layout, rows: Array, times: Array) -> State:
-    """Flat states along time, or members of them, as an xarray object. Parameters after a state are left out."""
-    lead = (MEMBER, TIME)[3 - rows.ndim :]
-    state = layout.unpack(rows[..., : layout.size], lead=lead)
-    if not layout.labelled:
-        state = xr.DataArray(np.ma.filled(state, np.nan), dims=(*lead, *layout.fields[0].labels.dims))
-    return state.assign_coords({TIME: times})
+def like(state: State, values: State) -> State:
+    """A model's plain output with the labels of its input."""
+    if isinstance(state, xr.DataArray) and not isinstance(values, xr.DataArray):
+        return state.copy(deep=False, data=np.asarray(values))
+    return values

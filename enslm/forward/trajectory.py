@@ -1,17 +1,24 @@
 """The model over part of the schedule, on flat vectors: what the driver runs in 4D-Var."""
 
 import itertools
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
 from ..core.errors import InputError
 from ..core.runs import Array
-from ..grids.layout import Layout
-from ..observations.schedule import Reader
-from .operator import FlatFunction, OutputError, Ticket, takes_rng
-from .stepping import is_batched
+from ..grids.layout import Layout, State
+from .operator import FlatFunction, OutputError, Ticket
+from .stepping import Stepper, TimeModel
+from .sweeps import IDENTITY, LinearMap, Link, adjoint_sweep, tangent_sweep
+
+WHOLE_STEPS = 1e-6
+"""An interval within this many steps of a whole number is whole: it allows for rounding in times such as 3 * 0.1."""
+
+Keywords: TypeAlias = dict[str, State | np.random.Generator]
+"""What a step takes beside the state and the times: estimated parameters, and `rng`."""
 
 
 class Leg(NamedTuple):
@@ -24,72 +31,142 @@ class Leg(NamedTuple):
     """Each row holds, after its state, a model error to add at the end of each interval."""
 
 
-@dataclass
+class Observer(Protocol):
+    """Predicts the observations of each time from flat states."""
+
+    def __call__(self, states: Array, k: int) -> Array:
+        """The predictions at time `k`, with a row for each state."""
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether `jacobian` may be called."""
+
+    def jacobian(self, state: Array, k: int) -> scipy.sparse.csr_array:
+        """The derivative of the predictions at time `k`, at one state."""
+
+
 class Trajectory(FlatFunction):
-    """A row is a state followed by the model's estimated parameters, which do not change in time."""
+    """A row is a state followed by the model's estimated parameters, which do not change in time.
 
-    model: Any
-    states: Layout
-    parameters: dict[str, Layout]
-    times: list[float]
-    reader: Reader | None
+    Args:
+        model: the user's model, or its adapter.
+        states: the layout of a state.
+        parameters: the layout of each estimated parameter, by the keyword that the model takes it as.
+        times: the model's times. A `Leg` names them by index.
+        reader: predicts the observations. Without one, legs only keep states.
+    """
 
-    def __post_init__(self) -> None:
-        self.vectorised = is_batched(self.model)
-        self.step = self.model.advance if self.vectorised else self.model
-        self.seeded = takes_rng(self.step)
-        self.batched = self.vectorised and not self.seeded
-        self.size = self.states.size + sum(layout.size for layout in self.parameters.values())
-        field = self.states.fields[0]
-        self.bare = self.vectorised and self.states.shell is None
-        self.plain = self.bare and field.valid is None and len(field.shape) == 1
+    def __init__(
+        self,
+        model: TimeModel | Stepper,
+        states: Layout,
+        parameters: dict[str, Layout],
+        times: list[float],
+        reader: Observer | None,
+    ) -> None:
+        self.model = Stepper.of(model)
+        self.states, self.parameters, self.times, self.reader = states, parameters, times, reader
+        self.size = states.size + sum(layout.size for layout in parameters.values())
+        self.identity = self.model.identity
+        # A random model gets one stream for each run, so it gets one run at a time.
+        self.batched = self.model.batched and not self.model.seeded
+
+        field = states.fields[0]
+        self._takes_arrays = self.model.batched and states.shell is None
+        self._takes_rows = self._takes_arrays and field.valid is None and len(field.shape) == 1
         # Intervals of whole model steps can be joined without changing a bit.
-        dt = getattr(self.model, "dt", None)
-        steps = np.diff(self.times) / dt if isinstance(dt, float | int) else np.full(1, 0.5)
-        self.joins = self.batched and bool(np.abs(steps - steps.round()).max() < 1e-6)
-        self.identity = (
-            repr(self.model)
-            if type(self.model).__module__.startswith("enslm_models.") and hasattr(self.model, "__dataclass_fields__")
-            else ""
-        )
-
-    def advance(self, x: Array, first: int, last: int, keywords: dict[str, Any]) -> Array:
-        """Rows of states at time `last`. The model is given a copy, which it may change."""
-        start, stop = self.times[first], self.times[last]
-        if start == stop:
-            return x
-        if self.bare:
-            result = self.step(
-                x.copy() if self.plain else self.states.fields[0].expand(x.copy()), start, stop, **keywords
-            )
-            if self.plain and type(result) is np.ndarray and result.shape == x.shape and result.dtype == x.dtype:
-                return result
-        else:
-            result = self.step(
-                self.states.unpack(x.copy() if self.vectorised else x[0].copy()), start, stop, **keywords
-            )
-        return self.states.pack(result, "The model's output", len(x) if self.vectorised else None).reshape(x.shape)
+        self._joins_intervals = self.batched and _whole_steps(times, self.model.dt)
 
     def __call__(self, states: Array, ticket: Ticket) -> Array:
-        leg, n = ticket.job, self.states.size
-        x, constants = states[:, :n], states[:, n : self.size]
-        keywords = {"rng": ticket.rng()} if self.seeded else {}
-        for name, layout in self.parameters.items():
-            values, constants = constants[:, : layout.size].copy(), constants[:, layout.size :]
-            keywords[name] = layout.unpack(values if self.vectorised else values[0])
+        leg: Leg = ticket.job
+        n = self.states.size
+        x, parameters = states[:, :n], states[:, n : self.size]
+        keywords = self._keywords(parameters, ticket)
         stops = sorted({leg.start, *leg.observe, *leg.keep})
-        if leg.errors or not self.joins:
+        if leg.errors or not self._joins_intervals:
             stops = list(range(leg.start, stops[-1] + 1))
+
         predictions, kept = [], []
         try:
             for first, last in itertools.pairwise([leg.start, *stops]):
                 x = self.advance(x, first, last, keywords)
                 if leg.errors and last > first:
-                    x = x + states[:, (last - leg.start) * self.size :][:, :n]
+                    offset = (last - leg.start) * self.size
+                    x = x + states[:, offset : offset + n]
                 if last in leg.observe and self.reader is not None:
                     predictions.append(self.reader(x, last))
                 if last in leg.keep:
-                    kept += [x, states[:, n : self.size]]
+                    kept += [x, parameters]
         except InputError as error:
             raise OutputError(str(error)) from None
         return predictions[0] if len(predictions) == 1 and not kept else np.concatenate(predictions + kept, axis=1)
+
+    def _keywords(self, parameters: Array, ticket: Ticket) -> Keywords:
+        keywords: Keywords = {"rng": ticket.rng()} if self.model.seeded else {}
+        for name, layout in self.parameters.items():
+            values, parameters = parameters[:, : layout.size].copy(), parameters[:, layout.size :]
+            keywords[name] = layout.unpack(values if self.model.batched else values[0])
+        return keywords
+
+    def advance(self, x: Array, first: int, last: int, keywords: Keywords) -> Array:
+        """Rows of states at time `last`. The model is given a copy, which it may change."""
+        start, stop, model = self.times[first], self.times[last], self.model
+        if start == stop:
+            return x
+        if self._takes_rows:
+            given = x.copy()
+        elif self._takes_arrays:
+            given = self.states.fields[0].expand(x.copy())
+        else:
+            given = self.states.unpack(x.copy() if model.batched else x[0].copy())
+        result = model.step(given, start, stop, **keywords)
+        if self._takes_rows and type(result) is np.ndarray and result.shape == x.shape and result.dtype == x.dtype:
+            return result  # with a cheap model, `pack` would be a good part of the time
+        return self.states.pack(result, "The model's output", len(x) if model.batched else None).reshape(x.shape)
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether `jacobian` may be called. The model's derivatives say nothing of its parameters."""
+        readable = self.reader is not None and self.reader.differentiable
+        return self.model.differentiable and readable and not self.parameters
+
+    def jacobian(self, x: Array, leg: Leg) -> LinearOperator:
+        """The derivative of the leg's flat predictions at the flat physical state `x`, by the model's own adjoint."""
+        assert self.reader is not None
+        chain, widths = [], []
+        for k in range(leg.start, leg.observe[-1] + 1):
+            move, observe = IDENTITY, None
+            if k > leg.start:
+                move = self._step_derivative(x, k)
+                x = self.advance(x[None], k - 1, k, {})[0]
+            if k in leg.observe:
+                matrix = self.reader.jacobian(x, k)
+                observe = LinearMap(matrix.dot, matrix.T.dot)
+                widths.append(matrix.shape[0])
+            chain.append(Link(move, observe))
+        boundaries = np.cumsum(widths)[:-1]
+
+        def tangent(dx: Array) -> Array:
+            return np.concatenate(tangent_sweep(chain, dx.ravel()))
+
+        def adjoint(dy: Array) -> Array:
+            return adjoint_sweep(chain, np.split(dy.ravel(), boundaries))
+
+        return LinearOperator((sum(widths), x.size), tangent, adjoint, dtype=float)
+
+    def _step_derivative(self, x: Array, k: int) -> LinearMap:
+        """That of the step from `x` at time k - 1 to time k, between flat vectors of a state with one field."""
+        field = self.states.fields[0]
+        step = self.model.derivative(field.expand(x), self.times[k - 1], self.times[k])
+        return LinearMap(
+            lambda delta: field.compress(step.tangent(field.expand(delta, fill=0.0))),
+            lambda delta: field.compress(step.adjoint(field.expand(delta, fill=0.0))),
+        )
+
+
+def _whole_steps(times: list[float], dt: float | None) -> bool:
+    """Whether every interval is a whole number of the model's steps."""
+    if dt is None:
+        return False
+    steps = np.diff(times) / dt
+    return bool(np.abs(steps - steps.round()).max() < WHOLE_STEPS)

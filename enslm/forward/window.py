@@ -1,14 +1,17 @@
 """A model over a time window as a forward operator: strong-constraint 4D-Var."""
 
+import itertools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..grids.layout import MEMBER, State, is_labelled, single
+from .clock import TIME, Moment, model_times
 from .operator import Forward
-from .stepping import TIME, advance, bare, is_batched, like, model_times
+from .stepping import Stepper, TimeModel, bare, like
+from .sweeps import IDENTITY, LinearMap, Link, adjoint_sweep, tangent_sweep
 
 
 class Window(Forward):
@@ -25,28 +28,29 @@ class Window(Forward):
 
     def __init__(
         self,
-        model: Any,
-        times: Any,
-        operator: Forward | Callable[..., Any] | None = None,
+        model: TimeModel,
+        times: ArrayLike,
+        operator: Forward | Callable[..., State] | None = None,
         *,
-        start: Any = None,
+        start: Moment | None = None,
         time_unit: str = "1D",
         adjoint: bool = True,
     ) -> None:
         self.model, self.times = model, np.atleast_1d(np.asarray(times))
         self.operator = operator if operator is None or isinstance(operator, Forward) else Forward(operator)
         begin, numbers = model_times(times, start, time_unit)
-        self._legs = list(zip([begin, *numbers[:-1].tolist()], numbers.tolist()))
-        linear = getattr(model, "linear", False) is True and (self.operator is None or self.operator.linear)
-        adjoint = adjoint and hasattr(model, "adjoint") and (self.operator is None or self.operator.jvp is not None)
-        jvp, vjp = (self._tangent, self._adjoint) if adjoint else (None, None)
-        super().__init__(self._predict, is_batched(model), linear, jvp=jvp, vjp=vjp)
+        self._intervals = list(itertools.pairwise([begin, *numbers.tolist()]))
+        self._stepper = stepper = Stepper.of(model)
+        linear = stepper.linear and (self.operator is None or self.operator.linear)
+        differentiable = stepper.differentiable and (self.operator is None or self.operator.jvp is not None)
+        jvp, vjp = (self._tangent, self._adjoint) if adjoint and differentiable else (None, None)
+        super().__init__(self._predict, stepper.batched, linear, jvp=jvp, vjp=vjp)
 
-    def __call__(self, state: State) -> Any:
+    def __call__(self, state: State) -> State:
         """The prediction from one state."""
         return self._single(state)
 
-    def _observe(self, state: State) -> Any:
+    def _observe(self, state: State) -> State:
         operator = self.operator
         if operator is None:
             return state
@@ -57,45 +61,52 @@ class Window(Forward):
         members = [state.isel({MEMBER: k}) for k in range(state.sizes[MEMBER])] if is_labelled(state) else state
         return _stack([operator.fn(member) for member in members], MEMBER, 0)
 
-    def _along_time(self, parts: list[Any], axis: int) -> Any:
+    def _along_time(self, parts: list[State], axis: int) -> State:
         stacked = _stack(parts, TIME, axis)
         return stacked.assign_coords({TIME: self.times}) if is_labelled(stacked) else stacked
 
-    def _predict(self, state: State) -> Any:
+    def _predict(self, state: State) -> State:
         parts = []
-        for leg in self._legs:
-            state = advance(self.model, state, *leg)
+        for start, stop in self._intervals:
+            state = self._stepper.advance(state, start, stop)
             parts.append(self._observe(state))
         return self._along_time(parts, int(self.batched))
 
-    def _trajectory(self, state: State) -> list[State]:
-        states = [state]
-        for leg in self._legs:
-            states.append(single(lambda x, leg=leg: advance(self.model, x, *leg), states[-1]))  # type: ignore[misc]
-        return states
+    def _chain(self, state: State) -> list[Link]:
+        """Run the model from `state`, and take the derivatives along the way."""
+        chain = []
+        for start, stop in self._intervals:
+            move = self._stepper.derivative(bare(state), start, stop)
+            state = self._stepper.advance_one(state, start, stop)
+            chain.append(Link(move, self._operator_derivative(state)))
+        return chain
 
-    def _tangent(self, state: State, dstate: State) -> Any:
-        path, parts, delta = self._trajectory(bare(state)), [], bare(dstate)
-        for before, after, leg in zip(path, path[1:], self._legs):
-            delta = self.model.tangent(before, delta, *leg)
-            jvp = self.operator and self.operator.jvp
-            parts.append(jvp(like(state, after), like(state, delta)) if jvp else delta)
+    def _operator_derivative(self, state: State) -> LinearMap:
+        """It takes and returns perturbations of the state as the model does, without labels."""
+        if self.operator is None:
+            return IDENTITY
+        jvp, vjp = self.operator.jvp, self.operator.vjp
+        assert jvp is not None and vjp is not None
+        return LinearMap(lambda delta: jvp(state, like(state, delta)), lambda part: bare(vjp(state, part)))
+
+    def _tangent(self, state: State, dstate: State) -> State:
+        parts = tangent_sweep(self._chain(state), bare(dstate))
         if self.operator is None and isinstance(state, xr.DataArray):
-            return state.drop_vars(TIME, errors="ignore").expand_dims({TIME: self.times}).copy(data=np.stack(parts))
+            labels = state.drop_vars(TIME, errors="ignore").expand_dims({TIME: self.times})
+            return labels.copy(data=np.stack(parts))
         return self._along_time(parts, 0)
 
-    def _adjoint(self, state: State, dprediction: Any) -> State:
-        path, delta = self._trajectory(bare(state)), 0.0
-        vjp = self.operator and self.operator.vjp
-        dprediction = dprediction if vjp else bare(dprediction)
-        for k in reversed(range(len(self._legs))):
-            part = dprediction.isel({TIME: k}, drop=True) if is_labelled(dprediction) else dprediction[k]
-            delta = delta + (bare(vjp(like(state, path[k + 1]), part)) if vjp else part)
-            delta = self.model.adjoint(path[k], delta, *self._legs[k])
-        return delta
+    def _adjoint(self, state: State, dprediction: State) -> State:
+        if self.operator is None:
+            dprediction = bare(dprediction)
+        if is_labelled(dprediction):
+            parts = [dprediction.isel({TIME: k}, drop=True) for k in range(self.times.size)]
+        else:
+            parts = list(dprediction)
+        return adjoint_sweep(self._chain(state), parts)
 
 
-def _stack(parts: list[Any], dim: str, axis: int) -> Any:
+def _stack(parts: list[State], dim: str, axis: int) -> State:
     if not is_labelled(parts[0]):
         return np.stack([np.asarray(part) for part in parts], axis)
     stacked = xr.concat([part.drop_vars(dim, errors="ignore").expand_dims(dim) for part in parts], dim)

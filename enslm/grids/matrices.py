@@ -84,3 +84,9 @@ def not_positive_definite(what: str, detail: str, remedy: str = "") -> InputErro
     """The error for a covariance matrix that is no covariance."""
     remedy = remedy or "Check how it was built, or add a small variance to its diagonal."
     return InputError(f"{what} is not positive definite: {detail}. {remedy}")
+
+
+def selection(entries: Array, size: int) -> scipy.sparse.csr_array:
+    """The matrix that picks `entries` from a vector of length `size`."""
+    count = entries.size
+    return scipy.sparse.csr_array((np.ones(count), entries, np.arange(count + 1)), shape=(count, size))

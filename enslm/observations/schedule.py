@@ -11,12 +11,13 @@ import xarray as xr
 
 from ..core.errors import InputError
 from ..core.runs import Array
+from ..forward.clock import TIME, model_times
 from ..forward.operator import Forward
 from ..forward.points import PointOperator
-from ..forward.stepping import TIME, model_times
 from ..grids.geometry import Geometry
 from ..grids.interpolation import USED, locate
 from ..grids.layout import Layout
+from ..grids.matrices import selection
 from .data import Data
 from .values import Observations
 
@@ -50,6 +51,16 @@ class Reader:
         return np.array(
             [self.predictions.pack(operator.fn(self.states.unpack(x.copy()), **keywords), what)[rows] for x in states]
         )
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether `jacobian` may be called. An operator's own derivatives are not used."""
+        return self.operator is None
+
+    def jacobian(self, state: Array, k: int) -> scipy.sparse.csr_array:
+        """The derivative of the predictions at time `k`. Picking and interpolating are the same at every state."""
+        rows = self.rows[k]
+        return selection(rows, state.size) if isinstance(rows, np.ndarray) else rows
 
 
 class Schedule:

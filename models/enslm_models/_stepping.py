@@ -13,6 +13,15 @@ from enslm import InputError
 Array: TypeAlias = NDArray[Any]
 
 
+class Identified:
+    """For a dataclass whose fields settle its results."""
+
+    @property
+    def identity(self) -> str:
+        """What a checkpoint knows the model by. A subclass from elsewhere may depend on more, and so has none."""
+        return repr(self) if type(self).__module__.startswith(f"{__package__}.") else ""
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use: serial, so that it is safe under threads and forks, and cached where possible."""
     try:

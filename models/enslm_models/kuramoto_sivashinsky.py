@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 import xarray as xr
 
-from ._stepping import Array, as_states, require, schedule
+from ._stepping import Array, Identified, as_states, require, schedule
 
 
 @functools.lru_cache(maxsize=16)
@@ -30,7 +30,7 @@ def _coefficients(n: int, length: float, dt: float) -> tuple[Array, ...]:
 
 
 @dataclass(frozen=True)
-class KuramotoSivashinsky:
+class KuramotoSivashinsky(Identified):
     """`n` points on a domain of this `length`: Fourier in space, and fourth-order exponential steps in time."""
 
     n: int = 128

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ._stepping import Array, as_states, kernel, per_member, require, schedule
+from ._stepping import Array, Identified, as_states, kernel, per_member, require, schedule
 
 
 @kernel
@@ -27,7 +27,7 @@ def _advance(states: Array, sigma: Array, rho: Array, beta: Array, steps: int, d
 
 
 @dataclass(frozen=True)
-class Lorenz63:
+class Lorenz63(Identified):
     """Three variables of convection, chaotic at the default parameters (Lorenz 1963)."""
 
     sigma: float = 10.0

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ._stepping import Array, as_states, kernel, per_member, require, schedule
+from ._stepping import Array, Identified, as_states, kernel, per_member, require, schedule
 
 LANES = 32
 """Members that step together. They lie side by side in memory, so the inner loops vectorise."""
@@ -128,7 +128,7 @@ def _adjoint(points: Array, dy: Array, dt: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Lorenz96:
+class Lorenz96(Identified):
     """`n` variables on a ring, chaotic at the usual forcing of 8 (Lorenz 1996)."""
 
     n: int = 40
