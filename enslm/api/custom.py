@@ -54,7 +54,7 @@ class _Custom(Estimator):
     def __init__(self, model: Callable[..., Any], estimates: Callable[..., Any], context: Context) -> None:
         self.build, self.judge, self.context = model, estimates, context
 
-    def model(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
+    def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
         yield from ()
         self.context.evaluations += 1
         residual, jacobian = self.build(x.copy(), mu, self.context.rng(j, "model"))

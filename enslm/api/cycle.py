@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,17 +9,19 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..background.prior import Background
-from ..core.errors import EnslmWarning, ModelError
+from ..core.errors import ModelError
 from ..core.runs import Context
 from ..core.status import Halt, Status, Stop
 from ..cycling.cycler import Cycler
+from ..cycling.divergence import divergence
 from ..cycling.logbook import Logbook
-from ..cycling.problem import System
-from ..cycling.settings import Carried, checked_scheme
+from ..cycling.problem import TimeProblem
+from ..cycling.settings import Carried, checked_settings
 from ..execution.checkpoint import sketch
 from ..execution.driver import Driver, driving
 from ..execution.files import PathLike
 from ..execution.progress import Progress
+from ..forward.stepping import TimeModel
 from ..grids.layout import State
 from ..observations.values import Observations
 from ..results.run import Run
@@ -28,7 +29,7 @@ from .solve import check_run
 
 
 def cycle(
-    model: Any,
+    model: TimeModel,
     background: Background,
     observations: Observations,
     window: int = 1,
@@ -88,7 +89,7 @@ def cycle(
     """
     check_run(seed, max_evaluations)
     context = Context(int(seed), budget=max_evaluations)
-    system = System(
+    whole = TimeProblem(
         model,
         background,
         observations,
@@ -100,32 +101,30 @@ def cycle(
         parameters=parameters,
         model_error=model_error,
     )
-    scheme = checked_scheme(system, method, window, shift, members, static, inflation, localization, options)
-    settings = {
-        **{name: getattr(scheme, name) for name in ("window", "shift", "members", "static", "localization")},
+    settings = checked_settings(whole, method, window, shift, members, static, inflation, localization, options)
+    record = {
+        **{name: getattr(settings, name) for name in ("window", "shift", "members", "static", "localization")},
         "method": method,
         "seed": int(seed),
-        "inflation": scheme.inflation or "auto",
+        "inflation": settings.inflation or "auto",
         "weak_constraint": model_error is not None,
-        "start": None if system.start is None else str(system.start),
+        "start": None if whole.start is None else str(whole.start),
         "time_unit": time_unit,
         "max_evaluations": max_evaluations,
-        **dataclasses.asdict(scheme.options),
+        **dataclasses.asdict(settings.options),
     }
-    cycler = Cycler(system, scheme)
+    cycler = Cycler(whole, settings)
     with contextlib.ExitStack() as stack:
-        logbook = stack.enter_context(Logbook(system, scheme.members, truth, output))
+        logbook = stack.enter_context(Logbook(whole, settings.members, truth, output))
         scored = {"kind of run": "cycle", "truth": None if logbook.truth is None else sketch(logbook.truth)}
         driver = stack.enter_context(
-            driving(
-                system.function, context, workers, False, checkpoint, lambda: scored | settings | system.fingerprint()
-            )
+            driving(whole.function, context, workers, False, checkpoint, lambda: scored | record | whole.fingerprint())
         )
         bar = stack.enter_context(contextlib.closing(Progress(progress, "times", cycler.count)))
-        if system.size * scheme.members < 10**6:  # threads only slow such small matrices down
+        if whole.size * settings.members < 10**6:  # threads only slow such small matrices down
             stack.enter_context(threadpool_limits(1, "blas"))
         carried, stop = _run(cycler, driver, logbook, bar)
-        return logbook.finish(carried, stop or _verdict(logbook), settings)
+        return logbook.finish(carried, stop or _verdict(logbook), record)
 
 
 def _run(cycler: Cycler, driver: Driver, logbook: Logbook, bar: Progress) -> tuple[Carried, Stop | None]:
@@ -141,13 +140,13 @@ def _run(cycler: Cycler, driver: Driver, logbook: Logbook, bar: Progress) -> tup
             )
     while carried.done < cycler.count:
         try:
-            following, stages, settled = driver.run(cycler.cycle(carried))
+            following, estimates, settled = driver.run(cycler.cycle(carried))
         except (Halt, ModelError) as error:
             status = error.stop.status if isinstance(error, Halt) else Status.MODEL_FAILED
             if carried.done == 0 and status is not Status.MAX_EVALUATIONS:
                 raise ModelError(str(error)) from error.__cause__
             return carried, Stop(status, f"Stopped after {carried.done} of {cycler.count} times. {error}")
-        page, carried = logbook.page(carried.done, stages, settled), following
+        page, carried = logbook.page(carried.done, estimates, settled), following
         logbook.enter(page)
         if store is not None:
             counts = {"evaluations": np.array(context.evaluations), "failures": np.array(context.failures)}
@@ -157,17 +156,7 @@ def _run(cycler: Cycler, driver: Driver, logbook: Logbook, bar: Progress) -> tup
 
 
 def _verdict(logbook: Logbook) -> Stop:
-    """Warn where the analyses missed the observations by far more than their errors for a long spell."""
+    """The end of a run that reached its last time."""
     counts, residuals = (np.array(logbook.figures[name]) for name in ("observations", "residual_rms"))
-    spell = np.ones(min(counts.size, max(20, int(100 / max(counts.mean(), 0.1)))))
-    ratio = np.convolve(counts * residuals**2, spell, "valid") / np.maximum(np.convolve(counts, spell, "valid"), 1)
-    lost = np.flatnonzero((ratio > 4) & (np.arange(ratio.size) >= min(30, ratio.size - 1)))
-    if lost.size:
-        message = (
-            f"The filter diverged from time {logbook.labels[lost[0]]}: its analyses miss the observations by up to "
-            f"{np.sqrt(ratio[lost].max()):.1f} errors. Use more members, localisation, more inflation or model_error."
-        )
-        warnings.warn(message, EnslmWarning, stacklevel=3)
-        if lost[-1] == ratio.size - 1:
-            return Stop(Status.DIVERGED, message)
-    return Stop(Status.COMPLETED, f"Assimilated {int(np.sum(logbook.new))} observations at {counts.size} times.")
+    completed = Stop(Status.COMPLETED, f"Assimilated {int(np.sum(logbook.new))} observations at {counts.size} times.")
+    return divergence(counts, residuals, logbook.labels) or completed

@@ -1,13 +1,12 @@
 """Solve an inverse problem."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..core.errors import EnslmWarning, InputError, check_choice, check_integer
+from ..core.errors import InputError, check_choice, check_integer, warn
 from ..core.memory import require_memory
 from ..core.runs import Context, Record, Runs
 from ..core.settings import parse_settings
@@ -15,9 +14,11 @@ from ..execution.driver import driving
 from ..execution.files import PathLike
 from ..execution.fingerprints import of_problem
 from ..forward.derivatives import Derivatives
+from ..forward.operator import Forward
 from ..forward.points import MatrixFunction, PointOperator
+from ..localisation.taper import Localisation
 from ..methods import METHODS
-from ..problem.flat import Solution, Task
+from ..problem.flat import FlatProblem, Solution
 from ..problem.problem import Problem
 from ..results.diagnostics import fit_statistics, misfit_warning, observation_table
 from ..results.display import history_of
@@ -112,44 +113,51 @@ class Plan:
         if callback is not None:
             self.context.callback = lambda record: callback(record | {"state": self.states.unpack(record["state"])})
         self.function = problem.forward._flat(self.states, self.observed)
-        self.task = self._task(problem, int(members), noisy)
+        self.flat = self._flat(problem, int(members), noisy)
 
-    def _task(self, problem: Problem, members: int, noisy: bool) -> Task:
+    def _flat(self, problem: Problem, members: int, noisy: bool) -> FlatProblem:
         forward, prior = problem.forward, problem.background._prior(self.context)
         matrix = self.function.matrix if isinstance(self.function, MatrixFunction) else None
         has_derivatives = matrix is None and (forward.jacobian is not None or forward.jvp is not None)
-        positions = None
-        if prior.geometry and isinstance(forward, PointOperator):
-            positions = prior.geometry.of_points(forward._observed_points(self.states, self.observed))
-        elif prior.geometry and self.observed.labelled:
-            positions = prior.geometry.of_fields(self.observed.fields)
-        return Task(
+        return FlatProblem(
             prior,
             problem.observations._data,
             members,
             linear=forward.linear and not prior.transform and not noisy,
             noisy=noisy,
+            localisation=self._placed(problem.background._localisation(), forward),
             derivatives=Derivatives(forward, self.states, self.observed) if has_derivatives else None,
             matrix=matrix,
-            positions=positions if positions is not None and np.isfinite(positions).all() else None,
         )
+
+    def _placed(self, localisation: Localisation, forward: Forward) -> Localisation:
+        """The localisation with the observations' positions, if they all have one."""
+        geometry, positions = localisation.geometry, None
+        if geometry and isinstance(forward, PointOperator):
+            positions = geometry.of_points(forward._observed_points(self.states, self.observed))
+        elif geometry and self.observed.labelled:
+            positions = geometry.of_fields(self.observed.fields)
+        if positions is None or not np.isfinite(positions).all():
+            return localisation
+        return dataclasses.replace(localisation, positions=positions)
 
     def fingerprint(self) -> dict[str, Any]:
         """What a checkpoint must agree with."""
-        problem = of_problem(self.task.prior, self.task.data, self.observed, self.function.identity)
-        return {"kind of run": "solve", **self.settings, **problem, "linearity": self.task.linear}
+        flat = self.flat
+        problem = of_problem(flat.prior, flat.data, self.observed, self.function.identity, flat.localisation.width)
+        return {"kind of run": "solve", **self.settings, **problem, "linearity": self.flat.linear}
 
     def start(self) -> Runs[Solution]:
         """The method, about to ask for its first runs."""
-        return self.method.run(self.task, self.options, self.context)
+        return self.method.run(self.flat, self.options, self.context)
 
     def result(self, solution: Solution) -> Result:
         """The solution in the user's own types."""
-        prior, data, unpack = self.task.prior, self.task.data, self.states.unpack
+        prior, data, unpack = self.flat.prior, self.flat.data, self.states.unpack
         physical = prior.transform.to_physical
         statistics = fit_statistics(data, solution.first_prediction, solution.prediction, solution.cost)
         if solution.stop.status.success and (warning := misfit_warning(statistics)):
-            warnings.warn(warning, EnslmWarning, stacklevel=3)
+            warn(warning)
         return Result(
             analysis=unpack(physical(solution.analysis)),
             spread=unpack(prior.transform.spread(solution.analysis, solution.spread)),

@@ -13,9 +13,11 @@ from ..grids import coordinates
 from ..grids.geometry import Geometry
 from ..grids.layout import Field, Layout, State
 from ..grids.matrices import by_label, positive, split_covariance
-from ..localisation.kernels import Kernel, MaternShape
+from ..localisation.kernels import Kernel
+from ..localisation.taper import Localisation
 from .composite import block_root, localised_root, sum_root
 from .ensemble import Ensemble
+from .matern import MaternShape
 from .roots import DENSE, DiagonalRoot, EnsembleRoot, MatrixRoot, Root, principal_root
 from .stationary import FourierRoot, NeighbourRoot, circulant_spectrum
 
@@ -79,7 +81,7 @@ class Matern(Covariance):
             if dim not in settled and index.size > 1:
                 columns.append(APART * field.compress(np.broadcast_to(index, field.shape))[:, None])
         shape = MaternShape(self.smoothness)
-        return Kernel(np.hstack(columns), 1.0, shape, shape.support)
+        return Kernel(np.hstack(columns), 1.0, shape)
 
     def _field_root(self, field: Field, std: Array) -> Root:
         kernel, root = self._kernel(field), None
@@ -158,8 +160,8 @@ class Hybrid(Covariance):
             raise InputError("The hybrid's ensemble is masked where the mean is not. Give both one mask.")
         ensemble = EnsembleRoot(members, members.mean(axis=0), source.inflation)
         root: Root = ensemble
-        if isinstance(source.localization, float):
-            root = localised_root(ensemble, Kernel(Geometry(layout.fields, indices=True).points, source.localization))
+        if taper := Localisation(source.localization, Geometry(layout.fields, indices=True)).kernel:
+            root = localised_root(ensemble, taper)
         return sum_root([root_of(self.static, layout), root], [1 - self.weight, self.weight])
 
 

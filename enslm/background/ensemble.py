@@ -9,8 +9,9 @@ import xarray as xr
 from ..core.errors import InputError, check_number, nearest
 from ..core.memory import require_memory
 from ..core.runs import Context
-from ..grids.geometry import geometry_of
+from ..grids.geometry import Geometry
 from ..grids.layout import MEMBER, State, as_floats, field_names
+from ..localisation.taper import AUTO, NO_LOCALISATION, Localisation, check_localization
 from .prior import Background, Prior
 from .roots import EnsembleRoot
 
@@ -55,18 +56,12 @@ class Ensemble(Background):
 
     def _prior(self, context: Context) -> Prior:
         root = EnsembleRoot(self._members, self._mean, self.inflation)
-        geometry = geometry_of(self._layout, indices=self.localization != "auto") if self.localization else None
-        return Prior(self._mean, root, self._transform, None, self.localization, geometry)
+        return Prior(self._mean, root, self._transform, f"ensemble of {root.rank}")
 
-
-def check_localization(value: Any) -> float | str | None:
-    """None, "auto" or a half-width."""
-    if value is None or value in ("auto", "none"):
-        return "auto" if value == "auto" else None
-    if isinstance(value, str):
-        raise InputError(f"localization must be 'auto', 'none' or a half-width, not {value!r}.")
-    check_number("localization", value)
-    return float(value)
+    def _localisation(self) -> Localisation:
+        if self.localization is None:
+            return NO_LOCALISATION
+        return Localisation(self.localization, Geometry(self._layout.fields, indices=self.localization != AUTO))
 
 
 def _split(members: State, dim: Hashable) -> tuple[State, State, int]:

@@ -7,14 +7,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..core.errors import InputError, warn
 from ..core.runs import Array, Context
-from ..grids.geometry import Geometry
 from ..grids.layout import Layout, State
-from ..localisation.kernels import Kernel
+from ..localisation.taper import NO_LOCALISATION, Localisation
 from .norms import BackgroundCost
 from .roots import EnsembleRoot, Root, root_of_covariance
 from .transforms import Transform
+
+LARGE_DRAW, LARGE_DRAW_NUMBERS = 10**5, 10**7
+"""A draw that stands for the covariance itself has a sampling error of 0.3%, unless it would pass 80 MB."""
 
 
 @dataclass(frozen=True)
@@ -36,29 +38,34 @@ class Prior:
     mean: Array
     root: Root
     transform: Transform = field(default_factory=Transform)
+    description: str = "known"
+    """Where the covariance comes from, as the result reports it."""
     draws: Draws | None = None
     """Set where the root is only a first estimate of the covariance's."""
-    localization: float | str | None = None
-    geometry: Geometry | None = None
-    taper: Kernel | None = None
-    """Set where the localisation has been settled already."""
     anomalies: Array | None = None
     """Members, less the mean, to update in place of random ones."""
 
     @property
-    def description(self) -> str:
-        """Where the covariance comes from."""
-        if self.draws is None:
-            return f"ensemble of {self.root.rank}" if isinstance(self.root, EnsembleRoot) else "known"
-        return "Wishart draws" if self.draws.first is not None else f"subspace of one draw of {self.draws.size}"
+    def wishart(self) -> bool:
+        """Whether each iteration is to invert the covariance of a fresh draw."""
+        return self.draws is not None and self.draws.first is not None
 
     def settled(self, context: Context) -> "Prior":
-        """For methods that need one fixed covariance: a Sampler's comes from a single large draw."""
+        """For methods that need one fixed covariance: a Sampler's comes from a single draw."""
         draws = self.draws
-        if draws is None or draws.first is None or draws.size is not None:
+        if draws is None or draws.first is None:
             return self
-        rows = draws.anomalies(context.rng("large draw"), min(10**5, 10**7 // self.root.size))
-        return replace(self, root=root_of_covariance(rows.T @ rows / len(rows)))
+        if draws.pool or not draws.debias:
+            warn(
+                "The Sampler's pool and debias have no effect here, since this run takes its covariance from one "
+                "draw. They apply to solve with method='slm' and without noisy=True."
+            )
+        root, size = self.root, len(draws.first)
+        if draws.size is None:
+            size = min(LARGE_DRAW, LARGE_DRAW_NUMBERS // root.size)
+            rows = draws.anomalies(context.rng("large draw"), size)
+            root = root_of_covariance(rows.T @ rows / size)
+        return replace(self, root=root, description=f"one draw of {size:,}", draws=replace(draws, first=None))
 
     def latent(self, z: Array) -> Array:
         """The transformed state at a control."""
@@ -100,6 +107,10 @@ class Background(ABC):
     @abstractmethod
     def _prior(self, context: Context) -> Prior:
         """The flat form for one run."""
+
+    def _localisation(self) -> Localisation:
+        """The localisation that the covariance asks for, before the observations are placed."""
+        return NO_LOCALISATION
 
     def _set_mean(self, mean: State, transform: object) -> None:
         self._layout = Layout(mean, "The background")

@@ -1,8 +1,10 @@
 """The package's exceptions, and the checks that more than one door shares."""
 
 import difflib
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -49,3 +51,11 @@ def check_number(name: str, value: Any, low: float = 0, high: float = math.inf, 
     if high < math.inf:
         wanted += f" and {'at most' if closed else 'below'} {high:g}"
     raise InputError(f"{name} must be a finite number {wanted}, not {value!r}.")
+
+
+def warn(message: str) -> None:
+    """Issue an `EnslmWarning` that points at the user's own line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "enslm":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EnslmWarning, stacklevel=level)

@@ -26,17 +26,17 @@ MU_MAX = 1e100
 
 
 class Estimator(ABC):
-    """Supplies the loop with models and cost estimates."""
+    """Supplies the loop with quadratics and cost estimates."""
 
     mu0 = 1.0
     mu_min = 1e-12
     step_solver = "exact"
     samples = 0
-    """The sample size behind the latest model: draws, rows, repeats or directions."""
+    """The sample size behind the latest quadratic: draws, rows, repeats or directions."""
 
     @abstractmethod
-    def model(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
-        """The model around `x`."""
+    def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
+        """The paper's model m around `x`."""
 
     @abstractmethod
     def estimates(self, x: Array, steps: list[Array], mu: float, j: int) -> Runs[tuple[float, Sequence[float]]]:
@@ -46,7 +46,7 @@ class Estimator(ABC):
         """Take note of the loop's decision, and return the next iterate."""
         return x if chosen is None else x + steps[chosen]
 
-    def verdict(self, model: Quadratic) -> Stop | None:
+    def verdict(self, quadratic: Quadratic) -> Stop | None:
         """A reason to stop that needs knowledge of the noise or of the problem."""
         return None
 
@@ -55,18 +55,18 @@ class Estimator(ABC):
         return x.copy()
 
 
-def scaled_gradient(model: Quadratic, index: int) -> float:
+def scaled_gradient(quadratic: Quadratic, index: int) -> float:
     """|J'r| / |r|^((2^(i+1) - 1) / 2^i), and zero where the residual is."""
-    scale = model.residual_norm ** (2 - 2.0**-index)
-    return model.gradient_norm / scale if scale > 0 and model.residual_norm > 0 else 0.0
+    scale = quadratic.residual_norm ** (2 - 2.0**-index)
+    return quadratic.gradient_norm / scale if scale > 0 and quadratic.residual_norm > 0 else 0.0
 
 
-def paper_test(model: Quadratic, settings: LoopSettings) -> Stop | None:
-    """The paper's stopping test, applied to the model."""
-    if settings.eps_p is not None and model.residual_norm <= settings.eps_p:
-        return Stop(Status.RESIDUAL, f"The residual norm {model.residual_norm:.3g} is within eps_p.")
+def paper_test(quadratic: Quadratic, settings: LoopSettings) -> Stop | None:
+    """The paper's stopping test, applied to the quadratic."""
+    if settings.eps_p is not None and quadratic.residual_norm <= settings.eps_p:
+        return Stop(Status.RESIDUAL, f"The residual norm {quadratic.residual_norm:.3g} is within eps_p.")
     if settings.eps_d is not None:
-        gradient = scaled_gradient(model, settings.gradient_index)
+        gradient = scaled_gradient(quadratic, settings.gradient_index)
         if gradient <= settings.eps_d:
             return Stop(Status.GRADIENT, f"The scaled gradient {gradient:.3g} is within eps_d.")
     return None
@@ -79,20 +79,20 @@ def minimise(estimator: Estimator, x: Array, settings: LoopSettings, context: Co
     mu = max(settings.mu0 or estimator.mu0, mu_min)
     try:
         for j in range(settings.max_iterations):
-            model = yield from estimator.model(x, mu, j)
-            gradient = model.gradient_norm
-            stop = paper_test(model, settings) or estimator.verdict(model)
-            f0, fs, rho, chosen = 0.5 * model.residual_norm**2, math.nan, math.nan, None
+            quadratic = yield from estimator.quadratic(x, mu, j)
+            gradient = quadratic.gradient_norm
+            stop = paper_test(quadratic, settings) or estimator.verdict(quadratic)
+            f0, fs, rho, chosen = 0.5 * quadratic.residual_norm**2, math.nan, math.nan, None
             steps: list[Array] = []
 
             # The test on eta2 comes first, so that no model run goes to a step that it would reject.
             if gradient > 0 and gradient >= settings.eta2 / mu and (stop is None or stop.last_step):
                 mus = [mu * settings.lam**k for k in range(settings.trials)]
                 gammas = [value * gradient for value in mus]
-                steps = [model.feasible(solver(model, gamma), gamma) for gamma in gammas]
+                steps = [quadratic.feasible(solver(quadratic, gamma), gamma) for gamma in gammas]
                 f0, costs = yield from estimator.estimates(x, steps, mu, j)
                 for k, (s, gamma, cost) in enumerate(zip(steps, gammas, costs)):
-                    predicted = model.decrease(s, gamma)
+                    predicted = quadratic.decrease(s, gamma)
                     ratio = (f0 - cost) / predicted if predicted > 0 else math.nan
                     if ratio >= settings.eta1 and (chosen is None or cost < fs):
                         chosen = k

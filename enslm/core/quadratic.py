@@ -1,19 +1,18 @@
-"""Gauss-Newton models m(x + s) = |r + J s|^2 / 2, as in step 2 of the paper's Algorithm 1."""
+"""Gauss-Newton quadratics m(x + s) = |r + J s|^2 / 2: the models in step 2 of the paper's Algorithm 1."""
 
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import lsmr
 
-from .runs import Array
+from .runs import Array, Matrix
 
 
 class Quadratic(ABC):
-    """A model of the cost around the iterate, seen through the products that step solvers need."""
+    """A quadratic model of the cost around the iterate, seen through the products that step solvers need."""
 
     residual_norm: float
     gradient: Array
@@ -54,14 +53,14 @@ class Quadratic(ABC):
 
     @cached_property
     def distance(self) -> float:
-        """|J s| for the undamped step: how far the model's minimum lies, in posterior standard deviations."""
+        """|J s| for the undamped step: how far its minimum lies, in posterior standard deviations."""
         return math.sqrt(max(-self.dot(self.gradient, self.newton_step), 0.0))
 
 
 class MatrixQuadratic(Quadratic):
-    """A model from a residual and a Jacobian that is dense, sparse or a `LinearOperator`."""
+    """A quadratic from a residual and a Jacobian that is dense, sparse or a `LinearOperator`."""
 
-    def __init__(self, residual: Array, jacobian: Any) -> None:
+    def __init__(self, residual: Array, jacobian: Matrix) -> None:
         self.residual = residual
         self.jacobian = jacobian
         self.residual_norm = float(np.linalg.norm(residual))

@@ -8,12 +8,17 @@ import functools
 import zlib
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    import scipy.sparse
+    from scipy.sparse.linalg import LinearOperator
+
 Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = "Array | scipy.sparse.sparray | LinearOperator"
 Key: TypeAlias = tuple[int | str, ...]
 Record: TypeAlias = dict[str, Any]
 T = TypeVar("T")

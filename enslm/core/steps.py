@@ -38,22 +38,25 @@ def conjugate_gradients(
     return s
 
 
-def exact(model: Quadratic, gamma: float) -> Array:
+def exact(quadratic: Quadratic, gamma: float) -> Array:
     """The subproblem's minimiser."""
-    return model.minimiser(gamma)
+    return quadratic.minimiser(gamma)
 
 
-def truncated_cg(model: Quadratic, gamma: float) -> Array:
+def truncated_cg(quadratic: Quadratic, gamma: float) -> Array:
     """Conjugate gradients, matrix-free. The first iterate is the Cauchy step, and each later one is better."""
-    tolerance = min(1e-4, max(1e-3 / max(model.gradient_norm, 1e-300), 1e-10))
-    limit = min(4 * model.gradient.size + 10, 1000)
-    return conjugate_gradients(lambda s: model.hessian(s) + gamma * s, -model.gradient, tolerance, limit, model.dot)
+    # The gradient that is left should be about 1e-3, which is far below any tolerance in whitened controls.
+    tolerance = min(1e-4, max(1e-3 / max(quadratic.gradient_norm, 1e-300), 1e-10))
+    limit = min(4 * quadratic.gradient.size + 10, 1000)  # without rounding, one for each unknown would do
+    return conjugate_gradients(
+        lambda s: quadratic.hessian(s) + gamma * s, -quadratic.gradient, tolerance, limit, quadratic.dot
+    )
 
 
-def cauchy(model: Quadratic, gamma: float) -> Array:
+def cauchy(quadratic: Quadratic, gamma: float) -> Array:
     """The minimiser along the negative gradient."""
-    size = model.gradient_norm**2
-    return -size / (model.curvature(model.gradient) + gamma * size) * model.gradient
+    size = quadratic.gradient_norm**2
+    return -size / (quadratic.curvature(quadratic.gradient) + gamma * size) * quadratic.gradient
 
 
 STEP_SOLVERS: dict[str, Callable[[Quadratic, float], Array]] = {"exact": exact, "cg": truncated_cg, "cauchy": cauchy}

@@ -14,26 +14,46 @@ from ..background.prior import Background, Prior
 from ..background.roots import MatrixRoot, Root
 from ..background.transforms import Transform
 from ..core.errors import InputError, nearest
-from ..core.runs import Array, Batch, Context, Key, Runs, succeeded
+from ..core.failures import redraw, require_majority
+from ..core.runs import Array, Batch, Context, Key, Matrix, Runs, succeeded
+from ..core.status import Status
 from ..execution.checkpoint import digest
 from ..execution.fingerprints import of_problem, of_root
 from ..forward.clock import TIME
-from ..forward.stepping import Stepper
+from ..forward.stepping import Stepper, TimeModel
 from ..forward.trajectory import Leg, Trajectory
-from ..grids.layout import Layout
-from ..linearise.probing import too_many_failures
-from ..methods.members import redraw
+from ..grids.layout import Layout, State
+from ..inversion.routes import SMALL
+from ..localisation.taper import NO_LOCALISATION, Localisation
 from ..observations.schedule import Schedule
 from ..observations.values import Observations
+from ..problem.flat import FlatProblem, ModelErrors
 from ..problem.problem import check_inputs
 
+FATAL = (Status.MAX_EVALUATIONS, Status.MODEL_FAILED, Status.CALLBACK)
+"""The ends of one window's analysis after which no other is tried."""
 
-class System:
+
+@dataclasses.dataclass(frozen=True)
+class LegDerivatives:
+    """The model's own tangent and adjoint along one leg."""
+
+    trajectory: Trajectory
+    leg: Leg
+    cheap = False
+    first_runner = None
+
+    def at(self, x: Array) -> Matrix:
+        """The Jacobian at the leg's first state."""
+        return self.trajectory.jacobian(x, self.leg)
+
+
+class TimeProblem:
     """The unknowns are the state, followed by any model parameters."""
 
     def __init__(
         self,
-        model: Any,
+        model: TimeModel,
         background: Background,
         observations: Observations,
         context: Context,
@@ -47,22 +67,22 @@ class System:
     ) -> None:
         check_inputs(background, observations)
         self.context, self.background, self.parameters = context, background, dict(parameters or {})
-        model = Stepper.of(model)
-        _check_parameters(model, self.parameters)
+        stepper = Stepper.of(model)
+        _check_parameters(stepper, self.parameters)
         state = background.mean
         if isinstance(state, xr.DataArray | xr.Dataset) and TIME in state.dims:
             raise InputError("The background is the state at one time. Select it with isel(time=...).")
         if isinstance(state, xr.DataArray | xr.Dataset) and TIME in state.coords:
             start = state[TIME].values[()] if start is None and state[TIME].dtype.kind in "MO" else start
             state = state.drop_vars(TIME)
-        self.start, self.states = start, Layout(_with_model_labels(state, model), "The background")
+        self.start, self.states = start, Layout(_with_model_labels(state, stepper), "The background")
         self.schedule = Schedule(observations, self.states, operator, times, start, time_unit)
         layouts = {name: prior._layout for name, prior in self.parameters.items()}
-        self.function = Trajectory(model, self.states, layouts, self.schedule.times, self.schedule.reader)
+        self.function = Trajectory(stepper, self.states, layouts, self.schedule.times, self.schedule.reader)
         self.size = self.function.size
         self.prior = self._joint_prior()
         reading = self.schedule.reader.operator
-        self.linear = model.linear and (reading is None or reading.linear)
+        self.linear = stepper.linear and (reading is None or reading.linear)
         self.linear &= not (self.parameters or self.prior.transform)
         self.errors: Root | None = None
         """The root of the model-error covariance."""
@@ -78,7 +98,7 @@ class System:
             part._prior(self.context).settled(self.context) for part in (self.background, *self.parameters.values())
         ]
         if len(priors) == 1:
-            return dataclasses.replace(priors[0], draws=None, geometry=None)
+            return dataclasses.replace(priors[0], draws=None)
         starts = np.cumsum([0, *(prior.mean.size for prior in priors)]).tolist()
         limits = tuple(
             (slice(span.start + offset, span.stop + offset), low, high)
@@ -86,18 +106,50 @@ class System:
             for span, low, high in prior.transform.limits
         )
         mean, root = np.concatenate([prior.mean for prior in priors]), block_root([prior.root for prior in priors])
-        return Prior(mean, root, Transform(limits), localization=priors[0].localization)
+        return Prior(mean, root, Transform(limits))
 
     def fingerprint(self) -> dict[str, Any]:
         """What a checkpoint must agree with."""
-        schedule = self.schedule
-        problem = of_problem(self.prior, schedule.whole, schedule.layout, self.function.identity)
+        schedule, width = self.schedule, self.background._localisation().width
+        problem = of_problem(self.prior, schedule.whole, schedule.layout, self.function.identity, width)
         errors = self.errors and of_root(self.errors)
         return problem | {
             "list of times": digest(schedule.times),
             "model error": errors,
             "parameter": list(self.parameters),
         }
+
+    def window(
+        self,
+        prior: Prior,
+        leg: Leg,
+        members: int,
+        route: str | None,
+        localisation: Localisation = NO_LOCALISATION,
+        cycled: bool = False,
+    ) -> FlatProblem:
+        """The inverse problem for the unknowns at the leg's start. Few controls use no adjoint unasked."""
+        leg = Leg(leg.start, leg.observe, (), self.errors is not None)
+        few = route is None and prior.root.rank <= max(SMALL, members)
+        return FlatProblem(
+            prior,
+            self.schedule.data(leg.observe),
+            members,
+            self.linear,
+            localisation=localisation,
+            derivatives=LegDerivatives(self.function, leg) if not few and self.function.differentiable else None,
+            leg=leg,
+            model_errors=self._model_errors(leg),
+            cycled=cycled,
+        )
+
+    def _model_errors(self, leg: Leg) -> ModelErrors | None:
+        if self.errors is None:
+            return None
+        times, clock = tuple(range(leg.start, leg.observe[-1] + 1)), self.schedule.times
+        elapses = (True, *(clock[k] > clock[k - 1] for k in times[1:]))
+        counts = tuple(self.schedule.members[k].size if k in leg.observe else 0 for k in times)
+        return ModelErrors(self.errors, times, elapses, counts)
 
     def batch(self, latent: Array, leg: Leg, key: Key, width: int, retries: int = 0) -> Batch:
         """A request to run transformed states along a leg that has `width` predictions."""
@@ -111,8 +163,7 @@ class System:
         outputs = yield self.batch(latent, leg, key, width, retries=6 if len(latent) == 1 else 2)
         alive = succeeded(outputs)
         if not alive.all():
-            if alive.sum() < max(2, len(alive) / 2):
-                raise too_many_failures(self.context, int((~alive).sum()), len(alive))
+            require_majority(self.context, alive)
             redraw([outputs], alive, self.context.rng(*key, "redraw"))
         return outputs[:, :width], outputs[:, width:].reshape(len(latent), len(leg.keep), self.size).swapaxes(0, 1)
 
@@ -127,7 +178,7 @@ class System:
         return variables
 
 
-def _check_parameters(model: Any, parameters: Mapping[str, Background]) -> None:
+def _check_parameters(model: Stepper, parameters: Mapping[str, Background]) -> None:
     for name, prior in parameters.items():
         if not isinstance(prior, Background) or prior._layout.shell is not None:
             raise InputError(
@@ -140,7 +191,7 @@ def _check_parameters(model: Any, parameters: Mapping[str, Background]) -> None:
             )
 
 
-def _with_model_labels(state: Any, model: Any) -> Any:
+def _with_model_labels(state: State, model: Stepper) -> State:
     """A plain state takes the labels of the model's template, and a labelled one the coordinates that it lacks."""
     template = model.template
     if not isinstance(template, xr.DataArray) or isinstance(state, xr.Dataset):

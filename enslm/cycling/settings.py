@@ -1,25 +1,35 @@
 """How a cycled run is set up, and what passes from one cycle to the next."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..background.ensemble import check_localization
+from ..background.ensemble import Ensemble
 from ..background.gaussian import Gaussian
-from ..core.errors import InputError, check_choice, check_integer, check_number
+from ..core.errors import InputError, check_choice, check_integer, check_number, warn
 from ..core.runs import Array
 from ..core.settings import parse_settings
-from ..methods import METHODS
-from .problem import System
+from ..localisation.taper import AUTO, check_localization
+from ..methods import METHODS, Method
+from .problem import TimeProblem
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+MEMBERS, ITERATIONS = 20, 20
+"""The defaults: the ensemble's size, and the most iterations of the loop in one window."""
+SPANNED = 3
+"""Up to this many unknowns for each member, an `Ensemble` is not localised unless that is asked for."""
 
 
 @dataclass(frozen=True)
-class Scheme:
+class CycleSettings:
     """How the cycles are run."""
 
-    method: Any
-    options: Any
+    method: Method
+    options: "DataclassInstance"
+    """The method's own settings."""
     window: int
     shift: int
     members: int
@@ -57,41 +67,47 @@ class Carried:
         return cls(int(arrays["done"]), members, arrays["final"], float(arrays["inflation"]), memory)
 
 
-def checked_scheme(
-    system: System,
+def checked_settings(
+    whole: TimeProblem,
     method: str,
     window: int,
     shift: int,
     members: int | None,
     static: float,
-    inflation: Any,
-    localization: Any,
+    inflation: float | str | None,
+    localization: float | str | None,
     options: dict[str, Any],
-) -> Scheme:
+) -> CycleSettings:
     """The arguments of `cycle`, with their defaults settled and what cannot go together refused."""
     check_choice("method", method, METHODS)
     check_integer("window", window, 0)
     check_integer("shift", shift, 1)
-    background, weak = system.background, system.errors is not None
-    members = (len(background._members) if hasattr(background, "_members") else 20) if members is None else members
+    background, weak = whole.background, whole.errors is not None
+    ensemble = background if isinstance(background, Ensemble) else None
+    if members is None:
+        members = MEMBERS if ensemble is None else ensemble._default_members
     check_integer("members", members, 2)
     check_number("static", static, 0, 1, closed=True)
     if static and not isinstance(background, Gaussian):
         raise InputError("A static covariance comes from a Gaussian background. Give one, or leave static at 0.")
     if inflation not in ("auto", None):
         check_number("inflation", inflation)
-    width = check_localization(getattr(background, "localization", None) if localization is None else localization)
-    if width == "auto" and localization is None and (weak or system.size <= 3 * members):
+    width = check_localization(ensemble.localization if localization is None and ensemble else localization)
+    if width == AUTO and localization is None and (weak or whole.size <= SPANNED * members):
         width = None  # so many members span the growing modes, and localisation could only harm
     if weak and (method != "slm" or width):
         raise InputError("model_error works with method='slm' and without localisation. Drop one of them.")
     if static and method != "slm" and width:
         raise InputError("A localised hybrid works with method='slm' only. Drop static or localization.")
-    defaults = {"max_iterations": 20} if method == "slm" else {}
+    if static == 1 and width:
+        warn("localization has no effect with static=1, where no ensemble's covariance is used.")
+    if static == 1 and inflation not in ("auto", None, 1):
+        warn("inflation has no effect with static=1. Scale the background's covariance instead.")
+    defaults = {"max_iterations": ITERATIONS} if method == "slm" else {}
     settings = parse_settings(METHODS[method].Settings, defaults | options, f"The method {method!r}")
     window = int(window if (window, shift, weak) == (0, 1, False) else max(window, shift))
     factor = None if inflation == "auto" else float(inflation or 1)
-    return Scheme(
+    return CycleSettings(
         METHODS[method],
         settings,
         window,

@@ -1,165 +1,181 @@
-"""One stage of a cycle: from the members at a window's start to estimates along it."""
+"""The analysis of one window: from the members at its start to estimates along it."""
 
+import dataclasses
+import functools
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..background.composite import localised_root, sum_root
 from ..background.prior import Prior
 from ..background.roots import EnsembleRoot, Root
+from ..core.errors import warn
 from ..core.runs import Array, Runs
 from ..core.status import Halt
 from ..forward.trajectory import Leg
-from ..inversion.estimator import KnownTerm
-from ..linearise.weak import Weak
-from ..localisation.kernels import Kernel
-from ..methods import slm
-from ..problem.flat import Task
+from ..inversion.analyse import analyse
+from ..inversion.parts import Analysis, AnalysisSettings, Policy, Request
+from ..inversion.routes import SMALL
+from ..inversion.terms import BackgroundTerm
+from ..linearise.intervals import run_path
+from ..localisation.taper import NO_LOCALISATION
+from ..problem.flat import FlatProblem
+from .figures import Figures, WindowEstimate
 from .inflation import FiniteSizeTerm
-from .problem import System
-from .refinement import FATAL, find_minimum, members_from, refined_members, window_source
-from .settings import Carried, Scheme
-from .tracking import Tapering
+from .problem import FATAL, TimeProblem
+from .refinement import refined_members
+from .settings import Carried, CycleSettings
+from .tracking import Tracker
+
+ENSEMBLE_STEP = 1e-4
+"""The difference step along carried members, whose spread can be small beside the state's rounding."""
+TOLERANCE, ENSEMBLE_TOLERANCE = 0.05, 0.6
+"""In posterior standard deviations. A carried ensemble's sampling error dwarfs a tight one."""
+TYPICAL_OBSERVATIONS = 40
+"""The ensemble's tolerance was found with this many. Like the step's length, it grows with their root."""
+MOST_REFINED = 500
+"""The most members that are refined, which takes products of square matrices of that size."""
+LAST = 10**6
+"""The iteration in the key of the run that follows the loop."""
 
 
-class Analysed(NamedTuple):
-    """One stage: the physical means and spreads at some times, members at some, and figures of the fit."""
-
-    means: dict[int, Array]
-    spreads: dict[int, Array]
-    members: dict[int, Array]
-    figures: dict[str, float]
-    control: Array | None = None
+def members_from(modes: Array, size: int, rng: np.random.Generator) -> Array:
+    """Centred anomalies whose sample covariance is that of the leading `size` - 1 modes."""
+    mix = rng.standard_normal((size, min(size - 1, len(modes))))
+    return math.sqrt(size - 1) * np.linalg.qr(mix - mix.mean(axis=0))[0] @ modes[: size - 1]
 
 
-class Stage:
+class WindowAnalyser:
     """Analyses windows, by the loop or by a baseline."""
 
-    def __init__(self, system: System, scheme: Scheme) -> None:
-        self.system, self.scheme, self.context = system, scheme, system.context
-        self.tapering = Tapering.of(system, scheme.localization)
+    def __init__(self, whole: TimeProblem, settings: CycleSettings) -> None:
+        self.whole, self.settings, self.context = whole, settings, whole.context
+        self.tracker = Tracker.of(whole, settings.localization)
+        self.weak = whole.errors is not None
+        self.ensemble_only = settings.static == 0 and not self.weak
+        """Whether the carried members are the whole covariance."""
+        self._options = functools.lru_cache(maxsize=8)(self._options_for)
 
-    def _prior(self, members: Array, inflation: float, taper: Kernel | None) -> Prior:
-        first, share, mean = self.system.prior, self.scheme.static, members.mean(axis=0)
-        if share == 1:
-            return Prior(mean, first.root, first.transform)
-        ensemble = EnsembleRoot(members, mean, inflation)
-        if share == 0:
-            return Prior(mean, ensemble, first.transform, taper=taper)
-        flow: Root = ensemble if taper is None else localised_root(ensemble, taper)
-        root = sum_root([first.root, flow], [share, 1 - share])
-        return Prior(mean, root, first.transform, anomalies=inflation * (members - mean))
-
-    def _task(self, carried: Carried, members: Array, leg: Leg) -> Runs[Task]:
-        system, taper, positions = self.system, None, None
-        job = Leg(leg.start, leg.observe, (), system.errors is not None)
-        if self.tapering is not None:
-            taper, positions = yield from self.tapering.place(carried.memory, members, job, carried.inflation)
-        prior, data = self._prior(members, carried.inflation, taper), system.schedule.data(leg.observe)
-        task = Task(prior, data, self.scheme.members, system.linear, positions=positions, reports=False, job=job)
-        return task if self.tapering is None else self.tapering.with_sites(task)
-
-    def __call__(self, carried: Carried, members: Array, leg: Leg, guess: Array | None) -> Runs[Analysed]:
+    def __call__(self, carried: Carried, members: Array, leg: Leg, guess: Array | None) -> Runs[WindowEstimate]:
         """Analyse the members at the leg's start with its observations, from a first iterate if there is one."""
-        width, weak = self.system.schedule.rows(leg.observe).size, self.system.errors is not None
-        if width == 0 and not weak:
-            return (yield from self._forward(members, members.mean(axis=0), leg, _figures()))
-        task = yield from self._task(carried, members, leg)
-        if self.scheme.method is not slm:
-            return (yield from self._baseline(task, leg))
+        if self.whole.schedule.rows(leg.observe).size == 0 and not self.weak:
+            return (yield from self._run_on(members, members.mean(axis=0), leg, Figures()))
+        window = yield from self._problem(carried, members, leg)
+        if isinstance(self.settings.options, AnalysisSettings):
+            return (yield from self._by_the_loop(window, leg, guess, carried.inflation))
+        return (yield from self._by_a_baseline(window, leg))
 
-        return (yield from self._loop(task, leg, guess, carried.inflation))
+    def _problem(self, carried: Carried, members: Array, leg: Leg) -> Runs[FlatProblem]:
+        first, share, inflation = self.whole.prior, self.settings.static, carried.inflation
+        localisation = NO_LOCALISATION
+        if self.tracker is not None:
+            localisation = yield from self.tracker.place(carried.memory, members, leg._replace(keep=()), inflation)
+        mean = members.mean(axis=0)
+        prior = Prior(mean, first.root if share == 1 else EnsembleRoot(members, mean, inflation), first.transform)
+        if 0 < share < 1:
+            assert isinstance(prior.root, EnsembleRoot)
+            flow: Root = prior.root if localisation.kernel is None else localised_root(prior.root, localisation.kernel)
+            root = sum_root([first.root, flow], [share, 1 - share])
+            prior = Prior(mean, root, first.transform, anomalies=inflation * (members - mean))
+            localisation = NO_LOCALISATION
+        route = self.settings.options.route if isinstance(self.settings.options, AnalysisSettings) else None
+        return self.whole.window(prior, leg, self.settings.members, route, localisation, cycled=True)
 
-    def _loop(self, task: Task, leg: Leg, guess: Array | None, inflation: float) -> Runs[Analysed]:
-        width, weak = task.data.values.size, self.system.errors is not None
-        options, rng = self.scheme.options, self.context.lazy_rng("posterior")
-        source = window_source(self.system, task, task.prior.taper, options, 1e-4 if self.scheme.static == 0 else None)
-        if width == 0:
-            assert isinstance(source, Weak)
-            latent = source.latent(source.origin())
-            return (yield from self._weak(source, latent, (yield from source.chain(latent, 0)), leg, _figures()))
-        term = KnownTerm()
-        if self.scheme.inflation is None and self.scheme.static == 0 and not weak:
-            regions = 1.0 if task.sites is None else max(1.0, task.sites.regions)
-            term = FiniteSizeTerm((self.scheme.members - 1) * regions)
-        refine = source.name == "differences" and self.scheme.static == 0 and not task.prior.transform
-        refine &= self.scheme.members <= 500
-        # A carried ensemble's sampling error dwarfs a tighter tolerance.
-        tolerance = 0.05 if weak or self.scheme.static else 0.6 * max(1.0, math.sqrt(width / 40))
-        policy = {"reuse": False, "confirm": not refine}
-        estimator, z, stop = yield from find_minimum(source, term, options, tolerance, guess, **policy)
-        point, first, linear = estimator.point, estimator.first, estimator.linear
-        if stop.status in FATAL or point is None or first is None:
-            raise Halt(stop.status, stop.message)
-        precision = term.precision(z, linear)
-        figures = _figures(first.misfit, point.misfit, precision * linear.dot(z, z), len(self.context.history))
-        figures |= {
-            "inflation": inflation / math.sqrt(precision),
-            "localization": task.prior.taper.length if task.prior.taper else 0.0,
-        }
-        figures["nu"] = getattr(term, "nu", math.inf)
-        if isinstance(source, Weak):
-            return (yield from self._weak(source, point.latent, linear, leg, figures))._replace(control=z)
-        if refine:
-            states, figures["signal"] = yield from refined_members(self.system, task, point, linear, precision, leg)
-            return _summary(leg.keep, states, figures)._replace(control=z)
-        members, _, figures["signal"] = source.posterior(linear, point, rng, precision)
-        members += point.latent
-        return (yield from self._forward(members, point.latent, leg, figures))._replace(control=z)
+    def _options_for(self, observations: int, localised: bool) -> AnalysisSettings:
+        """The user's options, with cycling's own defaults."""
+        options = self.settings.options
+        assert isinstance(options, AnalysisSettings)
+        if localised and options.route not in (None, "local"):
+            warn("route has no effect on the windows that are localised, which take the route 'local'.")
+            options = dataclasses.replace(options, route=None)
+        if options.tolerance is None:
+            loose = ENSEMBLE_TOLERANCE * max(1.0, math.sqrt(observations / TYPICAL_OBSERVATIONS))
+            options = dataclasses.replace(options, tolerance=loose if self.ensemble_only else TOLERANCE)
+        if self.ensemble_only and options.difference_step is None and (localised or options.route is None):
+            options = dataclasses.replace(options, difference_step=ENSEMBLE_STEP)
+        return options
 
-    def _forward(self, members: Array, centre: Array, leg: Leg, figures: dict[str, float]) -> Runs[Analysed]:
+    def _freedom(self, window: FlatProblem) -> float:
+        """The nu of the finite-size term: N - 1 for each independent region. Infinite for a Gaussian term."""
+        if self.settings.inflation is not None or not self.ensemble_only:
+            return math.inf
+        regions = 1.0 if window.localisation.kernel is None else window.localisation.sites(window.data).regions
+        return (window.members - 1) * max(1.0, regions)
+
+    def _by_the_loop(
+        self, window: FlatProblem, leg: Leg, guess: Array | None, inflation: float
+    ) -> Runs[WindowEstimate]:
+        localised, freedom = window.localisation.kernel is not None, self._freedom(window)
+        options = self._options(window.data.values.size, localised)
+        along_members = self.ensemble_only and not localised and options.route in (None, "differences")
+        refine = along_members and not window.prior.transform and window.members <= MOST_REFINED
+        policy = Policy(reuse=False, confirm=not refine, few_controls=SMALL)
+        term = BackgroundTerm() if freedom == math.inf else FiniteSizeTerm(freedom)
+        analysis = yield from analyse(Request(window, options, self.context, policy, term, guess))
+        point, jacobian, precision = analysis.minimum
+        if analysis.stop.status in FATAL or jacobian is None:
+            raise Halt(analysis.stop.status, analysis.stop.message)
+
+        figures = Figures()
+        if point.misfit.size:
+            length = precision * jacobian.dot(point.control, point.control)
+            figures = Figures.of_fit(analysis.first.misfit, point.misfit, length, len(self.context.history))
+            figures = figures._replace(
+                inflation=inflation / math.sqrt(precision), localization=_width(window), freedom=freedom
+            )
+        if self.weak:
+            estimate = yield from self._along_the_path(window, analysis, leg, figures)
+        elif refine:
+            states, signal = yield from refined_members(self.whole, window, analysis.minimum, leg)
+            estimate = WindowEstimate.of_members(leg.keep, states, figures._replace(signal=signal))
+        else:
+            posterior = analysis.posterior(window.members, self.context.lazy_rng("posterior"))
+            members, figures = point.latent + posterior.anomalies, figures._replace(signal=posterior.signal)
+            estimate = yield from self._run_on(members, point.latent, leg, figures)
+        return estimate._replace(control=point.control) if point.misfit.size else estimate
+
+    def _run_on(self, members: Array, centre: Array, leg: Leg, figures: Figures) -> Runs[WindowEstimate]:
         """Carry analysed members through the window. With a static covariance the estimate is the centre's own run."""
         leg = Leg(leg.start, (), leg.keep)
-        _, states = yield from self.system.propagate(members, leg, (0, "members"))
-        analysed = _summary(leg.keep, states, figures)
-        if self.scheme.static == 1:
-            _, path = yield from self.system.propagate(centre[None], leg, (0, "centre"))
-            analysed.means.update(zip(leg.keep, path[:, 0]))
-        return analysed
+        _, states = yield from self.whole.propagate(members, leg, (0, "members"))
+        estimate = WindowEstimate.of_members(leg.keep, states, figures)
+        if self.settings.static == 1:
+            _, path = yield from self.whole.propagate(centre[None], leg, (0, "centre"))
+            estimate.means.update(zip(leg.keep, path[:, 0]))
+        return estimate
 
-    def _weak(self, source: Weak, latent: Array, chain: Any, leg: Leg, figures: dict[str, float]) -> Runs[Analysed]:
-        transform, rng = self.system.prior.transform, self.context.rng("posterior")
-        path = dict(zip(source.times, (yield from source.path(latent, 10**6))))
-        modes, _, figures["signal"] = chain.posterior(2, rng)
-        roots = dict(zip(source.times, modes))
-        means = {k: transform.to_physical(path[k]) for k in leg.keep}
-        spreads = {k: transform.spread(path[k], np.linalg.norm(roots[k], axis=0)) for k in leg.keep}
+    def _along_the_path(
+        self, window: FlatProblem, analysis: Analysis, leg: Leg, figures: Figures
+    ) -> Runs[WindowEstimate]:
+        """The weak constraint has a covariance at each time, whose leading modes become the last time's members."""
+        transform, rng, point = window.prior.transform, self.context.rng("posterior"), analysis.minimum.point
+        path = yield from run_path(window, point.latent, LAST, self.context)
+        posterior = analysis.posterior(2, rng)  # its random paths are not needed
+        assert posterior.roots is not None
+        means = {k: transform.to_physical(path[k - leg.start]) for k in leg.keep}
+        spreads = {k: transform.spread(path[k - leg.start], posterior.spread[k - leg.start]) for k in leg.keep}
         end = leg.keep[-1]
-        members = transform.to_physical(path[end] + members_from(roots[end], self.scheme.members, rng))
-        return Analysed(means, spreads, {end: members}, figures)
+        anomalies = members_from(posterior.roots[end - leg.start], window.members, rng)
+        members = {end: transform.to_physical(path[end - leg.start] + anomalies)}
+        return WindowEstimate(means, spreads, members, figures._replace(signal=posterior.signal))
 
-    def _baseline(self, task: Task, leg: Leg) -> Runs[Analysed]:
-        solution = yield from self.scheme.method.run(task, self.scheme.options, self.context)
+    def _by_a_baseline(self, window: FlatProblem, leg: Leg) -> Runs[WindowEstimate]:
+        solution = yield from self.settings.method.run(window, self.settings.options, self.context)
         if solution.stop.status in FATAL:
             raise Halt(solution.stop.status, solution.stop.message)
-        outputs, states = yield from self.system.propagate(
-            solution.ensemble, leg, (0, "analysed"), task.data.values.size
-        )
-        before, misfits = task.data.misfit(solution.first_prediction), task.data.misfit(outputs)
+        data, root = window.data, window.prior.root
+        outputs, states = yield from self.whole.propagate(solution.ensemble, leg, (0, "analysed"), data.values.size)
+        before, misfits = data.misfit(solution.first_prediction), data.misfit(outputs)
         after = misfits.mean(axis=0)
         # In observation space, |z|^2 is after'(before - after), and its expectation is the members' variance.
-        figures = _figures(before, after, max(after @ (before - after), 0.0), len(self.context.history))
-        figures["signal"] = float(misfits.var(axis=0, ddof=1).sum())
-        figures["inflation"] = getattr(task.prior.root, "inflation", 1.0)
-        figures["localization"] = task.prior.taper.length if task.prior.taper else 0.0
-        return _summary(leg.keep, states, figures)
+        figures = Figures.of_fit(before, after, max(after @ (before - after), 0.0), len(self.context.history))
+        figures = figures._replace(
+            signal=float(misfits.var(axis=0, ddof=1).sum()),
+            inflation=root.inflation if isinstance(root, EnsembleRoot) else 1.0,
+            localization=_width(window),
+        )
+        return WindowEstimate.of_members(leg.keep, states, figures)
 
 
-def _summary(times: tuple[int, ...], states: Array, figures: dict[str, float]) -> Analysed:
-    size = states.shape[1]
-    means = np.ones(size) @ states / size
-    offsets = states - means[:, None]
-    spreads = np.sqrt(np.einsum("tij,tij->tj", offsets, offsets) / (size - 1))
-    return Analysed(dict(zip(times, means)), dict(zip(times, spreads)), dict(zip(times, states)), figures)
-
-
-def _figures(
-    before: Array | None = None, after: Array | None = None, length: float = 0.0, iterations: int = 0
-) -> dict[str, float]:
-    figures = dict.fromkeys(("observations", "cost", "innovation_rms", "residual_rms", "signal", "localization"), 0.0)
-    if before is not None and after is not None:
-        misfit, count = float(after @ after), after.size
-        figures |= {"observations": count, "cost": (misfit + length) / 2, "residual_rms": math.sqrt(misfit / count)}
-        figures["innovation_rms"] = math.sqrt(before @ before / count)
-    return figures | {"length": length, "iterations": iterations, "inflation": 1.0}
+def _width(window: FlatProblem) -> float:
+    return 0.0 if window.localisation.kernel is None else window.localisation.kernel.length

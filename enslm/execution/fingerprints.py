@@ -16,7 +16,7 @@ def of_root(root: Root) -> Any:
     return sketch(root.apply(np.cos(np.arange(1, root.rank + 1) ** 2.0)))
 
 
-def of_problem(prior: Prior, data: Data, observed: Layout, identity: str) -> dict[str, Any]:
+def of_problem(prior: Prior, data: Data, observed: Layout, identity: str, width: float | str | None) -> dict[str, Any]:
     """A Python function cannot be told from another, so only programs and built-in operators have an identity."""
     draws = prior.draws and (prior.draws.size, prior.draws.debias, prior.draws.pool)
     return {
@@ -24,10 +24,6 @@ def of_problem(prior: Prior, data: Data, observed: Layout, identity: str) -> dic
         "observation error": sketch(data.colour(np.cos(np.arange(data.values.size)))),
         "background state": sketch(prior.mean),
         "background covariance": of_root(prior.root),
-        "background option": [
-            prior.localization,
-            draws,
-            [(s.start, s.stop, *limits) for s, *limits in prior.transform.limits],
-        ],
+        "background option": [width, draws, [(s.start, s.stop, *limits) for s, *limits in prior.transform.limits]],
         "model": identity,
     }

@@ -17,8 +17,7 @@ from ..execution.attempts import attempt
 from ..execution.driver import connect, driving
 from ..forward.operator import Ticket
 from ..grids.layout import State
-from ..inversion.routes import background_cost
-from ..localisation.kernels import Kernel
+from ..methods.members import background_cost
 from ..problem.problem import Problem
 from ..report.comparison import SCORES, table
 
@@ -107,7 +106,10 @@ def _run(job: _Job) -> dict[str, Any]:
     """One run, with its iterates scored in the same way for every method."""
     problem, truth = _instance(job.problem, job.truth, job.seed)
     plan = _plan(problem, job.options, job.seed, int(job.grid[-1]), None)
-    prior, layout = plan.task.prior.settled(plan.context), plan.states
+    layout = plan.states
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EnslmWarning)  # the scores want one covariance, whatever the method does
+        prior = plan.flat.prior.settled(plan.context)
     true = None if truth is None else layout.pack(truth, "The truth")
     path: list[Record] = [{"evaluations": 0, "state": prior.transform.to_physical(prior.mean)}]
     plan.context.callback = path.append
@@ -119,8 +121,8 @@ def _run(job: _Job) -> dict[str, Any]:
     analysis, spread = (layout.pack(state, "The result") for state in (result.analysis, result.spread))
     path.append({"evaluations": result.evaluations, "state": analysis})
 
-    width = result.diagnostics["localization"]
-    term = background_cost(prior, Kernel(prior.geometry.points, width) if width and prior.geometry else None)
+    localisation = dataclasses.replace(plan.flat.localisation, width=result.diagnostics["localization"])
+    term = background_cost(prior, localisation.kernel)
     # Fields in different units are weighed by their background spread.
     scale = np.ones(layout.size)
     if len(layout.fields) > 1:
@@ -132,7 +134,7 @@ def _run(job: _Job) -> dict[str, Any]:
         state = path[k]["state"]
         outcome = attempt(plan.function, state[None], Ticket(job.seed, (k, "score"), np.zeros(1, int), 0, None))
         failed = outcome.outputs is None or outcome.failures
-        misfit = np.inf if failed else half_square(plan.task.data.misfit(np.asarray(outcome.outputs)[0]))
+        misfit = np.inf if failed else half_square(plan.flat.data.misfit(np.asarray(outcome.outputs)[0]))
         offset = prior.transform.to_latent(state, "The estimate") - prior.mean
         scores = {"cost": misfit + (term(offset) if term else 0.0), "misfit": misfit}
         return scores if true is None else scores | {"error": float(np.sqrt(np.mean(((state - true) / scale) ** 2)))}

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..core.failures import too_many_failures
 from ..core.loop import Estimator
 from ..core.quadratic import Quadratic, half_square
 from ..core.runs import Array, Batch, Context, Runs, succeeded
 from ..core.status import Halt, Status, Stop
-from ..linearise.probing import EPS, resolution, too_many_failures
+from ..linearise.differences import EPS
+from ..linearise.probing import resolution
 from .box import BoundedQuadratic, Box, displaced, parabola
 
 
@@ -129,7 +131,7 @@ class Exact(Scaled):
         self.longest = np.full(x0.size, math.inf)
         """The longest difference step that the curvature allows."""
 
-    def model(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
+    def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
         if not self.rows:
             self.residual = (yield Batch(x[None], (0, "start"), retries=2, first=True))[0]
             self.rows = self.samples = self.residual.size
@@ -140,7 +142,7 @@ class Exact(Scaled):
             near = self.current.distance < 1e-3 * math.sqrt(self.variance) or self.shortest < 1e-5
             if near or j > 30 + 20 * x.size or self.verdict(self.current) is not None:
                 self.central, self.current, self.shortest, self.rejected = True, None, math.inf, None
-                return (yield from self.model(x, mu, j))
+                return (yield from self.quadratic(x, mu, j))
         return self.current
 
     def _differences(self, j: int) -> Runs[Array]:

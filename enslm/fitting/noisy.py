@@ -12,10 +12,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..core.failures import too_many_failures
 from ..core.quadratic import Quadratic, half_square
 from ..core.runs import Array, Context, Key, Runs
 from ..core.status import Halt, Status, Stop
-from ..linearise.probing import too_many_failures
 from .box import BoundedQuadratic, Box
 from .exact import Scaled
 from .running_jacobian import RunningJacobian, outlying
@@ -145,7 +145,7 @@ class Noisy(Scaled):
             raise too_many_failures(self.context, todo.size, x.size)
         self.jacobian = stencil.jacobian
 
-    def model(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
+    def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
         if not self.rows:
             yield from self._start()
         if self.rejections and self.rejections % 2 == 0:

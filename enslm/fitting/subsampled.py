@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.failures import too_many_failures
 from ..core.quadratic import Quadratic
 from ..core.runs import Array, Batch, Context, Key, Runs
 from ..core.status import Halt, Status, Stop
-from ..linearise.probing import too_many_failures
 from .box import Box, displaced
 from .exact import Scaled
 from .rows import Request, Rows
@@ -49,7 +49,7 @@ class Subsampled(Scaled):
         sums = yield Batch(states, key, width, retries=int(linearise), first=not self.rows, job=request, price=price)
         return sums, 1 / share
 
-    def model(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
+    def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
         if self.done is not None:
             raise Halt(self.done.status, self.done.message)
         if self.whole and self.current is not None:

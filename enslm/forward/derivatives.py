@@ -24,7 +24,7 @@ class Derivatives:
         """Where each observation stands in the flattened prediction."""
         self.cheap = forward.jacobian is not None
         """Whether a product costs little beside a model run."""
-        self.needs_labels = observed.labelled
+        self.first_runner = self.learn_labels if observed.labelled else None
 
     def learn_labels(self, states: Array, ticket: Ticket) -> Array:
         """Run the model, and note how its prediction lines up with the observations."""

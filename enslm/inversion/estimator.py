@@ -1,213 +1,239 @@
-"""The estimator of the MAP cost: a background term, and a data term that model runs supply."""
+"""The estimator of the MAP cost, which spends as few model runs as it can on the observation term.
+
+A Jacobian is kept after a rejected step and, by default, after an accepted one for as long as it
+predicts the runs well. Only a fresh one declares convergence. The shares below were found by trial.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from ..core.failures import too_many_failures
 from ..core.loop import Estimator
-from ..core.quadratic import Quadratic, half_square
+from ..core.quadratic import Quadratic
 from ..core.runs import Array, Key, Runs
 from ..core.status import Halt, Status, Stop
-from ..linearise.jacobians import MapQuadratic
-from ..linearise.probing import Source, too_many_failures
+from ..linearise.jacobians import Jacobian
 from ..problem.flat import Point
+from .parts import Minimum, Parts, Request
+
+FIRST_MU = 1e-2
+"""The first step may be 100 background standard deviations long, so it is all but Gauss-Newton's."""
+UNDAMPED = 1e-40
+"""The mu of a linear model."""
+SAME_STEP = 0.3
+"""A step that differs from a rejected one by less than this share of its length is not run."""
+GOOD_PREDICTION = 0.5
+"""A Jacobian that missed a step's effect by less than this share is kept."""
+STALE_STEP = 0.2
+"""A kept Jacobian serves until its steps are this share of the error in its first one."""
+BLIND = 3.0
+"""A Jacobian is renewed when the step that it cannot see is this many times the one that it can."""
+BENDS, PROMISE_KEPT = 6, 0.75
+"""A trial is bent at most this often, until it gains this share of the promised decrease."""
+FEW_REJECTIONS, MANY_REJECTIONS = 2, 12
+"""Rejections of a fresh Jacobian's steps after which to stop: near the minimum, and anywhere."""
+NEAR, FLOOR = 0.1, 0.3
+"""In posterior standard deviations: near the minimum, and near enough to count as success when no step helps."""
 
 
-class KnownTerm:
-    """The background term |z|^2 / 2 of a known covariance."""
+class Held(NamedTuple):
+    """The Jacobian in hand."""
 
-    samples = 0
+    jacobian: Jacobian
+    unexplored: float
+    reach: float
+    """The step that it first proposed, in posterior standard deviations."""
+    fresh: bool = True
+    """Whether it was made at this iterate."""
+    worthwhile: float = math.inf
+    """Once it is not fresh, it is used only for steps longer than this."""
 
-    def precision(self, z: Array, linear: Any) -> float:
-        """The term's curvature at a control."""
-        return 1.0
 
-    def model(self, point: Point, linear: Any, mu: float, j: int) -> Quadratic:
-        """The model of the whole cost at `point`."""
-        return MapQuadratic(point.control, point.misfit, linear, self.precision(point.control, linear))
+class Setbacks(NamedTuple):
+    """The rejections at this iterate."""
 
-    def costs(self, controls: list[Array], linear: Any, j: int) -> list[float]:
-        """Estimates of the term at several controls."""
-        return [0.5 * linear.dot(z, z) for z in controls]
-
-    def explains_rejection(self) -> bool:
-        """Whether the term's own sampling error is enough to have rejected the latest step."""
-        return False
-
-    def verdict(self, model: Quadratic, tolerance: float) -> Stop | None:
-        """A stop, if the model's minimum is near enough."""
-        if not model.distance <= tolerance:
-            return None
-        message = f"Converged: the remaining step is {model.distance:.2g} posterior standard deviations."
-        return Stop(Status.CONVERGED, message, last_step=model.distance > 1e-7)
+    rejections: int = 0
+    step: Array | None = None
+    """The latest rejected step of the Jacobian in hand."""
 
 
 class MapEstimator(Estimator):
-    """Spends as few model runs as it can on the data term.
+    """Joins the two terms, the controls and the lineariser into quadratics and cost estimates."""
 
-    A linearisation is kept after a rejected step and, with `reuse`, after an accepted one for as long
-    as it predicts the runs well. Only a fresh one can declare convergence. Without `confirm`, for a
-    caller that linearises again anyway, so can a first step that lands well within the tolerance.
-    """
+    mu0 = FIRST_MU
 
-    mu0 = 1e-2
+    def __init__(self, request: Request, parts: Parts, tolerance: float, first: Point) -> None:
+        self.problem, self.context, self.tolerance = parts.problem, request.context, tolerance
+        self.controls, self.lineariser, self.term = parts.controls, parts.lineariser, parts.term
+        self.errors, self.step_solver = self.problem.data.errors, parts.step_solver
+        self.reuse, self.confirm = request.policy.reuse and self.lineariser.runs > 0, request.policy.confirm
+        if self.problem.linear:
+            self.mu0 = self.mu_min = UNDAMPED
 
-    def __init__(
-        self,
-        source: Source,
-        term: KnownTerm,
-        tolerance: float,
-        first: Point | None = None,
-        reuse: bool = True,
-        confirm: bool = True,
-    ) -> None:
-        self.source, self.term, self.tolerance = source, term, tolerance
-        self.task, self.confirm = source.task, confirm
-        self.reuse = reuse and source.samples > 0
-        if source.name == "adjoint":
-            self.step_solver = "cg"
-        if self.task.linear:
-            self.mu0 = self.mu_min = 1e-40
-        self.point = self.first = None if first is None else first._replace(control=source.origin())
-        self.linear: Any = None
-        self.fresh = False
-        """Whether the linearisation was made at this iterate."""
-        self.worthwhile = math.inf
-        """An old linearisation is used only for steps longer than this."""
-        self.reach = 0.0
-        """The step that the linearisation first proposed."""
-        self.rejected: Array | None = None
-        self.rejections = 0
+        self.point = first
+        self.held: Held | None = None
+        self.setbacks = Setbacks()
         self.trials: list[Point] = []
 
-    def _point(self, z: Array, latent: Array, prediction: Array) -> Point:
-        return Point(z, latent, prediction, self.task.data.misfit(prediction))
+    def minimum(self) -> Minimum:
+        """The iterate, as the posterior needs it."""
+        if self.held is None:
+            return Minimum(self.point, None)
+        jacobian = self._weighted(self.held.jacobian)[1]
+        return Minimum(self.point, jacobian, self.term.precision(self.point.control, jacobian))
 
-    def model(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
-        if self.point is None:
-            latent = self.source.latent(x)
-            self.point = self.first = self._point(x, latent, (yield from self.task.first_run(latent)))
-        model = None
-        if j == 1 and not (self.confirm or self.fresh):
-            model = self.term.model(self.point, self.linear, mu, j)
-            if (stop := self.term.verdict(model, self.tolerance / 2)) is not None:
+    def _weighted(self, jacobian: Jacobian) -> tuple[Array, Jacobian]:
+        """The misfit and the Jacobian of the least-squares term that stands for the error model's at the iterate."""
+        weights = self.errors.weights(self.point.misfit)
+        return (
+            (self.point.misfit, jacobian)
+            if weights is None
+            else (weights * self.point.misfit, jacobian.weighted(weights))
+        )
+
+    def _quadratic(self, jacobian: Jacobian, mu: float, j: int) -> Quadratic:
+        misfit, weighted = self._weighted(jacobian)
+        quadratic = self.term.quadratic(self.point.control, misfit, weighted, mu, j)
+        if weighted is not jacobian:  # its value at the iterate is still to be the cost
+            excess = 2 * self.errors.cost(self.point.misfit) - misfit @ misfit
+            quadratic.residual_norm = math.sqrt(quadratic.residual_norm**2 + excess)
+        return quadratic
+
+    def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
+        quadratic = None if self.held is None else self._reused(self.held, mu, j)
+        if quadratic is None:
+            previous = None if self.held is None else self.held.jacobian
+            jacobian, unexplored = yield from self.lineariser.linearise(self.point, previous, j)
+            quadratic = self._quadratic(jacobian, mu, j)
+            self.held = Held(jacobian, unexplored, quadratic.distance)
+            self.setbacks = self.setbacks._replace(step=None)
+        self.samples = self.term.draws or self.lineariser.runs
+        return quadratic
+
+    def _reused(self, held: Held, mu: float, j: int) -> Quadratic | None:
+        """The quadratic of the Jacobian in hand, unless a new one is worth its runs."""
+        if j == 1 and not (self.confirm or held.fresh):  # a first step may land well within the tolerance
+            stop = self.term.verdict(self._quadratic(held.jacobian, mu, j), self.tolerance / 2)
+            if stop is not None:
                 raise Halt(stop.status, stop.message)
-            model = None
-        if self.fresh or self.worthwhile < math.inf:
-            model = self.term.model(self.point, self.linear, mu, j)
-            settled = self.term.verdict(model, self.tolerance) is not None
-            blind = self.source.unexplored > (0 if settled else 3 * model.distance)
-            spent = not self.fresh and (settled or model.distance < self.worthwhile)
-            if blind or spent:
-                model = None
-        if model is None:
-            self.linear = yield from self.source.linearise(self.point, self.linear, j)
-            self.fresh, self.rejected = True, None
-            model = self.term.model(self.point, self.linear, mu, j)
-            self.reach = model.distance
-        self.samples = self.term.samples or self.source.samples
-        return model
+        if not held.fresh and held.worthwhile == math.inf:
+            return None
+        quadratic = self._quadratic(held.jacobian, mu, j)
+        settled = self.term.verdict(quadratic, self.tolerance) is not None
+        blind = held.unexplored > (0 if settled else BLIND * quadratic.distance)
+        spent = not held.fresh and (settled or quadratic.distance < held.worthwhile)
+        return None if blind or spent else quadratic
 
     def estimates(self, x: Array, steps: list[Array], mu: float, j: int) -> Runs[tuple[float, Sequence[float]]]:
-        assert self.point is not None
+        assert self.held is not None
+        jacobian, rejected = self.held.jacobian, self.setbacks.step
         controls = [x + s for s in steps]
-        here, *there = self.term.costs([x, *controls], self.linear, j)
-        f0 = here + half_square(self.point.misfit)
+        here, *there = self.term.costs([x, *controls], jacobian, j)
+        f0 = here + self.errors.cost(self.point.misfit)
         self.trials = []
-        if self.rejected is not None:
+        if rejected is not None:
             # While gamma is small beside the curvature, a larger mu gives the same step again.
-            change = steps[-1] - self.rejected
-            if self.linear.dot(change, change) < 0.09 * self.linear.dot(self.rejected, self.rejected):
+            change = steps[-1] - rejected
+            if jacobian.dot(change, change) < SAME_STEP**2 * jacobian.dot(rejected, rejected):
                 return f0, [math.nan] * len(steps)
         self.trials = yield from self._run(controls, (j, "trial"))
-        costs = [cost + half_square(trial.misfit) for cost, trial in zip(there, self.trials)]
-        if self.reuse and len(steps) == 1 and not self.task.linear and not self.term.explains_rejection():
-            costs[0] = yield from self._correct(steps[0], f0, there[0], costs[0], j)
+        costs = [cost + self.errors.cost(trial.misfit) for cost, trial in zip(there, self.trials)]
+        if self.reuse and len(steps) == 1 and not self.problem.linear and not self.term.explains_rejection():
+            self.trials[0], costs[0] = yield from self._bend(jacobian, steps[0], f0, there[0], j)
         return f0, costs
 
     def _run(self, controls: list[Array], key: Key) -> Runs[list[Point]]:
-        latents = np.array([self.source.latent(z) for z in controls])
-        outputs = yield self.task.batch(latents, key)
+        latents = np.array([self.controls.latent(z) for z in controls])
+        outputs = yield self.problem.batch(latents, key)
         with np.errstate(over="ignore", invalid="ignore"):
-            return [self._point(*parts) for parts in zip(controls, latents, outputs)]
+            return [self.problem.point(*parts) for parts in zip(controls, latents, outputs)]
 
-    def _correct(self, s: Array, f0: float, background: float, cost: float, j: int) -> Runs[float]:
-        """Bend a disappointing trial back to the misfit that the model promised, at one run a try.
+    def _bend(self, jacobian: Jacobian, s: Array, f0: float, background: float, j: int) -> Runs[tuple[Point, float]]:
+        """Bend a disappointing trial back to the misfit that the quadratic promised, at one run a try.
 
         Accurate observations make the cost a narrow, curved valley, whose side a straight step climbs.
         """
-        assert self.point is not None
-        promised = self.point.misfit + self.linear.apply(s)
-        goal = f0 - 0.75 * (f0 - background - half_square(promised))
-        for attempt in range(6):
-            trial = self.trials[0]
+        trial, misfit_cost = self.trials[0], self.errors.cost
+        cost, promised = background + misfit_cost(trial.misfit), self.point.misfit + jacobian.apply(s)
+        goal = f0 - PROMISE_KEPT * (f0 - background - misfit_cost(promised))
+        for attempt in range(BENDS):
             if not goal < cost < math.inf:
                 break
-            bend = self.linear.step(np.zeros_like(s), trial.misfit - promised, 1.0)
+            bend = jacobian.step(np.zeros_like(s), trial.misfit - promised, 1.0)
             z = trial.control + bend
-            background = self.term.costs([z], self.linear, j)[0]
-            hoped = background + half_square(trial.misfit + self.linear.apply(bend))
-            if self.linear.dot(bend, bend) > 2 * self.linear.dot(s, s) or hoped > min(f0, (cost + goal) / 2):
+            background = self.term.costs([z], jacobian, j)[0]
+            hoped = background + misfit_cost(trial.misfit + jacobian.apply(bend))
+            too_long = jacobian.dot(bend, bend) > 2 * jacobian.dot(s, s)
+            if too_long or hoped > min(f0, (cost + goal) / 2):
                 break
             try:
-                (trial,) = yield from self._run([z], (j, f"correction-{attempt}"))
+                (bent,) = yield from self._run([z], (j, f"correction-{attempt}"))
             except Halt:  # the budget has ended, but the trial that it paid for still counts
                 break
-            if not background + half_square(trial.misfit) < cost:
+            if not background + misfit_cost(bent.misfit) < cost:
                 break
-            self.trials[0], cost = trial, background + half_square(trial.misfit)
-        return cost
+            trial, cost = bent, background + misfit_cost(bent.misfit)
+        return trial, cost
+
+    @property
+    def _trial_failed(self) -> bool:
+        return bool(self.trials) and bool(np.isnan(self.trials[-1].misfit[0]))
 
     def update(self, x: Array, steps: list[Array], chosen: int | None) -> Array:
-        assert self.point is not None
-        if chosen is None:
-            if steps and self.trials and not self.term.explains_rejection():
-                self.worthwhile = math.inf
-                self.rejections += self.fresh
-                # A run that failed may have failed by chance, so the first such step gets another try.
-                by_chance = np.isnan(self.trials[-1].misfit[0]) and self.rejections < 2
-                self.rejected = None if by_chance else steps[-1]
-            return x
-        before, self.point = self.point, self.trials[chosen]
-        s = self.point.control - x
-        self.rejected, self.rejections = None, 0
-        if not self.task.linear:
-            self.fresh, self.worthwhile = False, math.inf
-            if self.reuse:
-                image = self.linear.apply(s)
-                error = self.point.misfit - before.misfit - image
-                miss = math.sqrt((error @ error) / (image @ image + self.linear.dot(s, s)))
-                if miss < 0.5:
-                    self.linear = self.linear.corrected(s, error)
-                    self.worthwhile = 0.2 * miss * self.reach
-        return self.point.control
+        assert self.held is not None
+        if chosen is not None:
+            before, self.point, self.setbacks = self.point, self.trials[chosen], Setbacks()
+            if not self.problem.linear:
+                self.held = self._aged(self.held, self.point.control - x, self.point.misfit - before.misfit)
+            return self.point.control
+        if steps and self.trials and not self.term.explains_rejection():
+            self.held = self.held._replace(worthwhile=math.inf)
+            count = self.setbacks.rejections + self.held.fresh
+            # A run that failed may have failed by chance, so the first such step gets another try.
+            by_chance = self._trial_failed and count < 2
+            self.setbacks = Setbacks(count, None if by_chance else steps[-1])
+        return x
 
-    def verdict(self, model: Quadratic) -> Stop | None:
-        if not self.fresh:
+    def _aged(self, held: Held, s: Array, change: Array) -> Held:
+        """The Jacobian after the step `s`, which changed the misfit by `change`."""
+        held = held._replace(fresh=False, worthwhile=math.inf)
+        if not self.reuse:
+            return held
+        image = held.jacobian.apply(s)
+        error = change - image
+        miss = math.sqrt((error @ error) / (image @ image + held.jacobian.dot(s, s)))
+        if not miss < GOOD_PREDICTION:
+            return held
+        return held._replace(jacobian=held.jacobian.corrected(s, error), worthwhile=STALE_STEP * miss * held.reach)
+
+    def verdict(self, quadratic: Quadratic) -> Stop | None:
+        assert self.held is not None
+        if not self.held.fresh:
             return None
-        if self.source.unexplored <= self.tolerance and (stop := self.term.verdict(model, self.tolerance)):
+        if self.held.unexplored <= self.tolerance and (stop := self.term.verdict(quadratic, self.tolerance)):
             return stop
-        if self.rejections < (2 if not self.source.faithful or model.distance < 0.1 else 12):
+        soon = not self.lineariser.faithful or quadratic.distance < NEAR
+        if self.setbacks.rejections < (FEW_REJECTIONS if soon else MANY_REJECTIONS):
             return None
-        assert self.point is not None
-        distance = math.hypot(model.distance, self.source.unexplored)
-        if self.trials and np.isnan(self.trials[-1].misfit[0]):
-            return too_many_failures(self.source.context, 12, 12).stop if self.rejections >= 12 else None
+        return self._no_progress(math.hypot(quadratic.distance, self.held.unexplored))
+
+    def _no_progress(self, distance: float) -> Stop | None:
+        """The verdict on repeated rejections, with the minimum said to lie this far away."""
+        final = self.setbacks.rejections >= MANY_REJECTIONS
+        if self._trial_failed:
+            return too_many_failures(self.context, MANY_REJECTIONS, MANY_REJECTIONS).stop if final else None
         directions = min(self.point.misfit.size, self.point.control.size)
-        floor = 0.3 if self.source.faithful else 0.5 * math.sqrt(directions)
-        if distance < floor:
+        if distance < (FLOOR if self.lineariser.faithful else 0.5 * math.sqrt(directions)):
             message = f"At the limit of the linearisation's accuracy, {distance:.2g} posterior standard deviations."
             return Stop(Status.NOISE_FLOOR, message)
-        if self.rejections < 12:
-            return None
-        return Stop(
-            Status.STALLED,
+        message = (
             f"No step lowers the cost, though the linearisation puts the minimum {distance:.2g} posterior standard "
-            f"deviations away. {self.source.advice}",
+            f"deviations away. {self.lineariser.advice}"
         )
+        return Stop(Status.STALLED, message) if final else None
 
     def state(self, x: Array) -> Array:
-        assert self.point is not None
-        return self.task.prior.transform.to_physical(self.point.latent).copy()
+        return self.problem.prior.transform.to_physical(self.point.latent).copy()

@@ -1,56 +1,61 @@
 """The MAP cost of a random simulator, as noisy least squares in the controls."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
 
-from ..background.composite import leading, localised_root
-from ..background.roots import EnsembleRoot
+from ..background.composite import leading
+from ..core.errors import warn
 from ..core.loop import minimise
-from ..core.runs import Array, Context, Key, Runs
-from ..core.settings import LoopSettings
+from ..core.runs import Array, Key, Runs
 from ..fitting.box import Box
 from ..fitting.noisy import Noisy
-from ..linearise.jacobians import Explicit
-from ..localisation.kernels import Kernel
-from ..problem.flat import Solution, Task
-from .posteriors import posterior
+from ..linearise.jacobians import ColumnJacobian
+from .descent import tolerance_of
+from .parts import Analysis, Minimum, Request
+from .posteriors import root_posterior
+
+TOLERANCE = 0.05
+RUNS_PER_MODE = 200
+"""Where to stop without a budget, since more runs would always average more noise away."""
 
 
-def solve_noisy(
-    task: Task, taper: Kernel | None, settings: LoopSettings, tolerance: float, context: Context
-) -> Runs[Solution]:
+def descend_through_noise(request: Request) -> Runs[Analysis]:
     """Estimate the leading 2 * members controls at most, since each costs repeated runs."""
-    prior = task.prior.settled(context)
-    if taper is not None and isinstance(prior.root, EnsembleRoot):
-        prior = dataclasses.replace(prior, root=localised_root(prior.root, taper))
+    problem, context = request.problem, request.context
+    if problem.derivatives is not None:
+        warn("The forward operator's derivatives have no effect with noisy=True, which measures its own.")
+    prior, most = problem.prior.settled(context), 2 * problem.members
     index = np.arange(prior.root.rank)
-    if index.size > 2 * task.members:
-        prior = dataclasses.replace(prior, root=leading(prior.root, 2 * task.members))
-        index = np.argsort(-prior.root.weights, kind="stable")[: 2 * task.members]
+    if index.size > most:
+        prior = dataclasses.replace(prior, root=leading(prior.root, most))
+        index = np.argsort(-prior.root.weights, kind="stable")[:most]
     modes, count = prior.root.columns(index), index.size
-    predictions = []
+    starts = []
 
-    def sample(controls: Array, key: Key, first: bool) -> Runs[Array]:
-        outputs = yield task.batch(prior.mean + controls @ modes, key, retries=2 * first, first=first)
+    def residuals(controls: Array, key: Key, first: bool) -> Runs[Array]:
+        outputs = yield problem.batch(prior.mean + controls @ modes, key, retries=2 * first)._replace(first=first)
         if first:
-            predictions.append(outputs[0])
-        return np.hstack([task.data.misfit(outputs), controls])
+            starts.append(problem.point(controls[0], prior.mean, outputs[0]))
+        return np.hstack([problem.data.misfit(outputs), controls])
 
     box = Box(np.full(count, -np.inf), np.full(count, np.inf))
-    limit = math.inf if context.budget else 200 * (count + 1)
-    estimator = Noisy(np.zeros(count), box, context, tolerance, sample, unit_scale=True, limit=limit)
-    z, stop = yield from minimise(estimator, estimator.x, settings, context)
+    limit = math.inf if context.budget else RUNS_PER_MODE * (count + 1)
+    tolerance = tolerance_of(request, TOLERANCE)
+    estimator = Noisy(np.zeros(count), box, context, tolerance, residuals, unit_scale=True, limit=limit)
+    z, stop = yield from minimise(estimator, np.zeros(count), request.settings, context)
 
-    linear = None if estimator.jacobian is None else Explicit(estimator.jacobian[:-count].T, prior.root.rank, index)
-    members, spread, signal = posterior(prior, linear, task.members, context.rng("posterior"))
-    analysis = prior.mean + z @ modes
-    members += analysis
+    jacobian = None
+    if estimator.jacobian is not None:
+        jacobian = ColumnJacobian(estimator.jacobian[:-count].T, prior.root.rank, index)
+    prediction = problem.data.values + problem.data.colour(estimator.residual[:-count])
+    minimum = Minimum(problem.point(z, prior.mean + z @ modes, prediction), jacobian)
     notes = {
         "route": "noisy" if count == prior.root.rank else f"noisy, in the leading {count} modes",
+        "covariance": prior.description,
         "model_noise": math.sqrt(estimator.noise[:-count].mean()),
-        "degrees_of_freedom": signal,
     }
-    prediction = task.data.values + task.data.colour(estimator.residual[:-count])
-    return Solution(analysis, members, spread, estimator.cost, predictions[0], prediction, estimator.final(stop), notes)
+    posterior = functools.partial(root_posterior, prior)
+    return Analysis(minimum, starts[0], estimator.cost, estimator.final(stop), posterior, notes)

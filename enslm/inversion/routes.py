@@ -1,129 +1,202 @@
-"""Choose how to linearise a problem, from its size and from what is known about the model."""
+"""The table of routes: which parts make an analysis, by the problem's size and what is known about the model."""
 
 import dataclasses
-from typing import Any, NamedTuple
-
-import numpy as np
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 from ..background.composite import leading, localised_root
-from ..background.norms import BackgroundCost
-from ..background.prior import Prior
-from ..background.roots import DENSE, EnsembleRoot
-from ..core.errors import InputError
+from ..background.roots import DENSE, EnsembleRoot, Root
+from ..core.errors import InputError, check_choice, warn
 from ..core.memory import require_memory
-from ..core.runs import Array, Context, Runs, succeeded
+from ..core.runs import Runs
+from ..linearise.columns import EveryColumn
 from ..linearise.directions import FreshDirections
-from ..linearise.local import Local, find_sites
-from ..linearise.probing import Differences, Source, Supplied
-from ..localisation.kernels import Kernel
-from ..localisation.width import WidthScores
-from ..problem.flat import Point, Task
+from ..linearise.intervals import EachInterval
+from ..linearise.lineariser import Lineariser
+from ..linearise.local import AtSites
+from ..linearise.supplied import SuppliedDerivatives
+from ..localisation.sites import interpolation_sites
+from ..problem.controls import PathControls, RootControls, SiteControls
+from ..problem.flat import FlatProblem
+from .descent import descend, tolerance_of
+from .noisy import descend_through_noise
+from .parts import Analysis, Parts, Request
+from .posteriors import path_posterior, root_posterior, site_posterior
+from .wishart import WishartTerm
 
-ROUTES = ("differences", "directions", "jacobian", "adjoint", "local")
 SMALL = 200
-"""Up to this many unknowns, a localised covariance is used exactly, whatever the model."""
+"""Up to this many unknowns, a run for each is affordable, and a localised covariance is used exactly."""
+SMALL_MATRIX = 2**25
+"""The most entries of a Jacobian that is formed unasked."""
+SKETCHED_BATCHES = 12
+"""`directions` finds as many leading modes as this many batches could measure."""
 
 
-class Localisation(NamedTuple):
-    """The taper, if there is one, and a sentence on how it came about."""
-
-    kernel: Kernel | None
-    note: str | None
-
-    def notes(self) -> dict[str, Any]:
-        """What the result records."""
-        return {"localization": None if self.kernel is None else self.kernel.length, "localization_note": self.note}
+def _with_root(request: Request, root: Root) -> Request:
+    prior = dataclasses.replace(request.problem.prior, root=root)
+    return dataclasses.replace(request, problem=dataclasses.replace(request.problem, prior=prior))
 
 
-def wants_innovations(task: Task) -> bool:
-    """Whether the half-width is to be chosen from the members' predictions."""
-    return task.prior.localization == "auto" and bool(task.prior.geometry) and task.positions is not None
+def _taper_in_root(request: Request) -> Request:
+    """The request with any localisation multiplied into the covariance's root."""
+    root, localisation = request.problem.prior.root, request.problem.localisation
+    if localisation.kernel is None or not isinstance(root, EnsembleRoot):
+        return request
+    return _with_root(request, localised_root(root, localisation.kernel))
 
 
-def localise(task: Task, outputs: Array | None) -> Localisation:
-    """The taper that the user asked for. `outputs` are the members' predictions, where `wants_innovations`."""
-    width, geometry, note = task.prior.localization, task.prior.geometry, None
-    if task.prior.taper is not None:
-        return Localisation(task.prior.taper, None)
-    if width == "auto" and outputs is not None and task.positions is not None:
-        scores = WidthScores(task.positions)
-        width, note = scores.best(scores(task.positions, task.data, outputs)), "chosen from the innovations"
-    elif width == "auto":
-        width, note = None, "none, since the observations have no positions" if geometry else None
-    if width is None:
-        return Localisation(None, note)
-    if not geometry:
-        raise InputError(
-            "Localisation needs positions, and the state has no numeric coordinates. Use localization=None."
-        )
-    return Localisation(Kernel(geometry.points, float(width)), note)
+def _in_root_controls(request: Request, lineariser: Lineariser, step_solver: str = "exact") -> Runs[Analysis]:
+    prior = request.problem.prior
+    posterior = functools.partial(root_posterior, prior)
+    parts = Parts(request.problem, RootControls(prior), lineariser, posterior, request.term, step_solver)
+    if prior.wishart:
+        term = WishartTerm(prior, request.context, tolerance_of(request, lineariser.tolerance))
+        parts = parts._replace(term=term, posterior=term.posterior, step_solver="exact")
+    return descend(request, parts)
 
 
-def member_outputs(task: Task) -> Runs[Array | None]:
-    """The predictions that `localise` needs, from at most `members` members."""
-    root = task.prior.root
-    if not (wants_innovations(task) and isinstance(root, EnsembleRoot)):
-        return None
-    members = root.members if task.matrix is not None else root.members[: task.members]
-    if task.matrix is not None:
-        outputs = np.stack([task.matrix @ task.prior.transform.to_physical(member) for member in members])
+def _require_matrix(problem: FlatProblem, row_length: int) -> None:
+    rank, width = problem.prior.root.rank, problem.data.values.size
+    require_memory(
+        3 * rank * row_length,
+        f"A full Jacobian of {rank:,} controls and {width:,} observations",
+        "Leave route unset, or use fewer members.",
+    )
+
+
+def _differences(request: Request) -> Runs[Analysis]:
+    problem = request.problem
+    if not problem.cycled:
+        _require_matrix(problem, problem.data.values.size + problem.prior.root.size)
+    return _in_root_controls(request, EveryColumn(problem, request.context, request.settings.difference_step))
+
+
+def _directions(request: Request) -> Runs[Analysis]:
+    prior = request.problem.prior
+    if not prior.wishart:
+        request = _with_root(request, leading(prior.root, SKETCHED_BATCHES * request.problem.members))
+    lineariser = FreshDirections(request.problem, request.context, request.settings.difference_step)
+    return _in_root_controls(dataclasses.replace(request, guess=None), lineariser)
+
+
+def _jacobian(request: Request) -> Runs[Analysis]:
+    _require_matrix(request.problem, request.problem.data.values.size)
+    return _in_root_controls(request, SuppliedDerivatives(request.problem, formed=True))
+
+
+def _adjoint(request: Request) -> Runs[Analysis]:
+    return _in_root_controls(request, SuppliedDerivatives(request.problem, formed=request.problem.prior.wishart), "cg")
+
+
+def _local(request: Request) -> Runs[Analysis]:
+    problem = request.problem
+    kernel = problem.localisation.kernel or problem.prior.root.kernel
+    if problem.matrix is None or kernel is None:
+        sites = problem.localisation.sites(problem.data)
     else:
-        outputs = yield task.batch(members, (0, "width"), retries=1)
-        outputs = outputs[succeeded(outputs)]
-    if len(outputs) < 2:
-        return None
-    return outputs.mean(axis=0) + root.inflation * (outputs - outputs.mean(axis=0))
+        sites = interpolation_sites(kernel, problem.matrix, problem.data)
+    controls = SiteControls(problem.prior, sites)
+    lineariser = AtSites(problem, controls, EveryColumn(problem, request.context, request.settings.difference_step))
+    parts = Parts(problem, controls, lineariser, functools.partial(site_posterior, problem, controls), request.term)
+    return descend(dataclasses.replace(request, guess=None), parts)
 
 
-def choose_source(task: Task, taper: Kernel | None, route: str | None, step: float | None, context: Context) -> Source:
-    """The way to linearise that needs the fewest model runs, unless the user has named one."""
-    root, width = task.prior.root, task.data.values.size
-    known = task.derivatives is not None or task.matrix is not None
-    if route in ("jacobian", "adjoint") and not known:
-        raise InputError(f"route={route!r} needs derivatives: give Forward a jacobian, or jvp and vjp.")
-
-    kernel = taper or root.kernel
-    placed = task.matrix is not None and kernel is not None and kernel.placed[task.matrix.indices].all()
-    local = placed or (taper is not None and task.matrix is None and task.positions is not None)
-    if route == "local" and not local:
-        raise InputError("route='local' needs a localised Ensemble, and observations with the state's coordinates.")
-    exact = not placed and (root.size <= SMALL or task.derivatives is not None or root.rank > task.members)
-    if kernel is not None and local and (route == "local" or (route is None and not exact)):
-        return Local(task, context, find_sites(task, kernel), step)
-    if taper is not None:
-        assert isinstance(root, EnsembleRoot)
-        root = localised_root(root, taper)
-
-    wishart = task.prior.draws is not None and task.prior.draws.first is not None
-    if route is None and known:
-        cheap = task.matrix is not None or (task.derivatives is not None and task.derivatives.cheap)
-        small = min(root.rank, width) <= (DENSE if cheap else 0) and root.rank * width <= 2**25
-        route = "jacobian" if small or wishart else "adjoint"
-    elif route is None:
-        route = "differences" if root.rank <= task.members else "directions"
-    if route == "directions" and not wishart:
-        root = leading(root, 12 * task.members)
-    if route in ("differences", "jacobian"):
-        require_memory(
-            root.rank * 3 * (width + (root.size if route == "differences" else 0)),
-            f"A full Jacobian of {root.rank:,} controls and {width:,} observations",
-            "Leave route unset, or use fewer members.",
-        )
-    task = dataclasses.replace(task, prior=dataclasses.replace(task.prior, root=root))
-    if route in ("jacobian", "adjoint"):
-        return Supplied(task, context, explicit=route == "jacobian" or wishart)
-    return (Differences if route == "differences" else FreshDirections)(task, context, step)
+def _weak(request: Request) -> Runs[Analysis]:
+    problem = request.problem
+    assert problem.model_errors is not None
+    controls = PathControls(problem.prior, problem.model_errors)
+    lineariser = EachInterval(problem, controls, request.context, request.settings.difference_step)
+    return descend(request, Parts(problem, controls, lineariser, path_posterior, request.term))
 
 
-def start(task: Task) -> Runs[Point]:
-    """Run the background."""
-    latent = task.prior.mean.copy()
-    prediction = yield from task.first_run(latent)
-    return Point(np.empty(0), latent, prediction, task.data.misfit(prediction))
+def _has_derivatives(request: Request) -> bool:
+    return request.problem.derivatives is not None or request.problem.matrix is not None
 
 
-def background_cost(prior: Prior, taper: Kernel | None) -> BackgroundCost | None:
-    """The background term as a function of x - b. None for a localised covariance too large to invert."""
-    if taper is None or not isinstance(prior.root, EnsembleRoot):
-        return BackgroundCost(prior.root)
-    return BackgroundCost(localised_root(prior.root, taper)) if prior.root.size <= DENSE else None
+def _has_small_jacobian(request: Request) -> bool:
+    problem = request.problem
+    rank, width = problem.prior.root.rank, problem.data.values.size
+    cheap = problem.matrix is not None or (problem.derivatives is not None and problem.derivatives.cheap)
+    return problem.prior.wishart or (cheap and min(rank, width) <= DENSE and rank * width <= SMALL_MATRIX)
+
+
+def _has_few_controls(request: Request) -> bool:
+    return request.problem.prior.root.rank <= max(request.problem.members, request.policy.few_controls)
+
+
+def _has_sites(request: Request) -> bool:
+    problem, localisation = request.problem, request.problem.localisation
+    if problem.matrix is None:
+        return localisation.kernel is not None and localisation.positions is not None
+    kernel = localisation.kernel or problem.prior.root.kernel
+    return kernel is not None and bool(kernel.placed[problem.matrix.indices].all())
+
+
+def _needs_sites(request: Request) -> bool:
+    """They are exact for an interpolation. For another model they are an approximation, to use only where needed."""
+    problem, root = request.problem, request.problem.prior.root
+    if problem.matrix is not None or problem.cycled:
+        return True
+    return root.size > SMALL and problem.derivatives is None and root.rank <= problem.members
+
+
+def _always(request: Request) -> bool:
+    return True
+
+
+class Route(NamedTuple):
+    """One way to an analysis."""
+
+    name: str
+    analyse: Callable[[Request], Runs[Analysis]]
+    possible: Callable[[Request], bool] = _always
+    preferred: Callable[[Request], bool] = _always
+    needs: str = ""
+    """What to tell a user who names it where it is not possible."""
+    forced: bool = False
+    """No other route can serve where this one is possible, so users do not name it."""
+    tapers: bool = False
+    """It applies a localisation itself. The others are given a root that includes it."""
+    ignores: tuple[str, ...] = ()
+    """The settings that it has no use for."""
+
+
+_DERIVATIVES = "derivatives: give Forward a jacobian, or jvp and vjp"
+_POSITIONS = "a localised Ensemble, and observations with the state's coordinates"
+_STEP = ("difference_step",)
+ROUTES = (
+    Route("weak constraint", _weak, lambda r: r.problem.model_errors is not None, forced=True, ignores=("route",)),
+    Route("noisy", descend_through_noise, lambda r: r.problem.noisy, forced=True, ignores=("route", *_STEP)),
+    Route("local", _local, _has_sites, _needs_sites, _POSITIONS, tapers=True),
+    Route("jacobian", _jacobian, _has_derivatives, _has_small_jacobian, _DERIVATIVES, ignores=_STEP),
+    Route("adjoint", _adjoint, _has_derivatives, needs=_DERIVATIVES, ignores=_STEP),
+    Route("differences", _differences, preferred=_has_few_controls),
+    Route("directions", _directions),
+)
+"""Unless the user names one, the first that is possible and preferred is taken."""
+
+
+def check_route(name: str | None) -> None:
+    """Refuse a name that users cannot choose."""
+    if name is not None:
+        check_choice("route", name, [route.name for route in ROUTES if not route.forced])
+
+
+def choose_route(request: Request) -> tuple[Route, Request]:
+    """The route that needs the fewest model runs unless the user has named one, and the request as it takes it."""
+    named, rooted = request.settings.route, functools.cache(lambda: _taper_in_root(request))
+    for route in ROUTES:
+        if not route.forced and named not in (None, route.name):
+            continue
+        if not route.possible(request):
+            if route.name == named:
+                raise InputError(f"route={named!r} needs {route.needs}.")
+            continue
+        taken = request if route.tapers else rooted()
+        if route.name == named or route.preferred(taken):
+            for name in route.ignores:
+                if getattr(request.settings, name) is not None:
+                    warn(f"{name} has no effect, since this analysis takes the route {route.name!r}.")
+            return route, taken
+    raise AssertionError("The last route is always possible.")

@@ -6,6 +6,7 @@ the controls of a first draw, a scaling that stays fixed while the later draws v
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -16,10 +17,19 @@ from ..core.errors import InputError
 from ..core.quadratic import MatrixQuadratic, Quadratic
 from ..core.runs import Array, Context
 from ..core.status import Status, Stop
-from ..linearise.jacobians import Explicit
-from ..problem.flat import Point
-from .estimator import KnownTerm
-from .posteriors import Posterior
+from ..linearise.jacobians import ColumnJacobian, Jacobian
+from .parts import Minimum, Posterior
+from .posteriors import root_posterior
+from .terms import BackgroundTerm
+
+MOST_DRAWS, MOST_NUMBERS = 10**6, 2 * 10**7
+"""The limits of one draw, which keep an iteration to a few seconds."""
+PIECE = 2**21
+"""The numbers that the Sampler is asked for at once."""
+ERROR_SHARE, GROWTH = 0.25, 8
+"""The sampling error should be this share of the step, but a sample grows at most this many times at once."""
+MOST_POOLED = 50
+"""The draws of a fixed size that are pooled before the run settles for their sampling error."""
 
 
 def inverse_root(scatter: Array, count: int, debias: bool) -> Array:
@@ -31,104 +41,153 @@ def inverse_root(scatter: Array, count: int, debias: bool) -> Array:
     return scipy.linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
 
 
-class WishartTerm(KnownTerm):
-    """A draw for the model and an independent one that both cost estimates share.
+class Sample(NamedTuple):
+    """The members behind one iteration's estimate of inv(B)."""
+
+    iteration: int
+    size: int
+    """Of the latest draw."""
+    total: int
+    """With the earlier draws that are pooled."""
+    scatter: Array
+    factor: Array
+    """Their `inverse_root`."""
+
+
+class Accuracy(NamedTuple):
+    """An iteration's sampling error and undamped step, as RMS over cells in posterior standard deviations."""
+
+    mu: float = math.inf
+    error: float = math.inf
+    step: float = math.inf
+
+
+class WishartTerm(BackgroundTerm):
+    """A draw for the quadratic, and an independent one that both cost estimates share.
 
     The sample grows with mu, as the theory asks, and as the steps shrink towards the sampling error.
     """
 
     def __init__(self, prior: Prior, context: Context, tolerance: float) -> None:
         assert prior.draws is not None and prior.draws.first is not None and isinstance(prior.root, MatrixRoot)
-        self.prior, self.draws, self.context, self.tolerance = prior, prior.draws, context, tolerance
-        self.modes = prior.root.modes
-        scale = prior.root.inverse_std
+        self.prior, self.source, self.context, self.tolerance = prior, prior.draws, context, tolerance
+        self.modes, scale, size = prior.root.modes, prior.root.inverse_std, len(prior.draws.first)
         self.whiten = scale[:, None] * np.linalg.pinv(self.modes * scale, 1e-13)
-        self.size = self.samples = len(prior.draws.first)
-        self.largest = self.draws.size or max(self.size, min(10**6, 2 * 10**7 // prior.root.size))
-        self.scatter = self.size * np.eye(prior.root.rank)
-        self.factor = inverse_root(self.scatter, self.size, self.draws.debias)
-        self.drawn, self.mu = 0, math.inf
-        self.judge = -1, self.factor
-        """The iteration and the factor of the latest draw for the estimates."""
-        self.error = self.step = math.inf
-        """The sampling error and the undamped step, as RMS over cells in posterior standard deviations."""
-        self.quiet: dict[int, bool] = {}
+        self.largest = self.source.size or max(size, min(MOST_DRAWS, MOST_NUMBERS // prior.root.size))
 
-    def _scatter(self, j: int, purpose: str) -> Array:
-        rng, piece = self.context.rng(j, purpose), max(2**21 // len(self.whiten), 100)
-        total = np.zeros_like(self.scatter)
-        for start in range(0, self.size, piece):
-            z = self.draws.anomalies(rng, min(piece, self.size - start)) @ self.whiten
+        self.sample = self.judge = self._sample(0, size, size, size * np.eye(prior.root.rank))
+        self.judge = self.judge._replace(iteration=-1)
+        self.accuracies: dict[int, Accuracy] = {}
+
+    @property
+    def draws(self) -> int:
+        return self.sample.total
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """That of the latest quadratic."""
+        return self.accuracies[self.sample.iteration]
+
+    def _sample(self, j: int, size: int, count: int, scatter: Array) -> Sample:
+        return Sample(j, size, count, scatter, inverse_root(scatter, count, self.source.debias))
+
+    def _scatter(self, size: int, j: int, purpose: str) -> Array:
+        """The scatter of a fresh draw, in the controls."""
+        rng, piece = self.context.rng(j, purpose), max(PIECE // len(self.whiten), 100)
+        total = np.zeros_like(self.sample.scatter)
+        for start in range(0, size, piece):
+            z = self.source.anomalies(rng, min(piece, size - start)) @ self.whiten
             total += z.T @ z
         return total
 
-    def _redraw(self, mu: float, j: int) -> None:
-        if self.draws.size is None:
-            wanted = self.samples * (self.error / max(0.25 * self.step, 0.9 * self.tolerance)) ** 2
-            wanted = min(wanted, 8 * self.samples) - (self.samples if self.draws.pool else 0)
-            if mu > self.mu and self.error > self.tolerance and self.step < 10 * self.error:
-                wanted = max(wanted, 2 * self.size)
-            self.size = int(min(max(wanted, self.size), self.largest))
-        scatter = self._scatter(j, "model")
-        self.scatter = self.scatter + scatter if self.draws.pool else scatter
-        self.samples = self.samples + self.size if self.draws.pool else self.size
-        self.factor = inverse_root(self.scatter, self.samples, self.draws.debias)
+    def _next_size(self, mu: float) -> int:
+        """The sampling error falls as one over the root of the count."""
+        last, (last_mu, error, step) = self.sample, self.accuracy
+        if self.source.size is not None:
+            return last.size
+        target = max(ERROR_SHARE * step, 0.9 * self.tolerance)
+        wanted = min(last.total * (error / target) ** 2, GROWTH * last.total)
+        wanted -= last.total if self.source.pool else 0
+        rejected_by_chance = mu > last_mu and error > self.tolerance and step < 10 * error
+        if rejected_by_chance:
+            wanted = max(wanted, 2 * last.size)
+        return int(min(max(wanted, last.size), self.largest))
 
-    def model(self, point: Point, linear: Explicit, mu: float, j: int) -> Quadratic:
-        if j > self.drawn:
-            self._redraw(mu, j)
-        self.drawn, self.mu = j, mu
-        pulled = self.factor @ point.control
-        jacobian = np.vstack([self.factor, linear.expand(linear.images.T)])
-        model = MatrixQuadratic(np.concatenate([pulled, point.misfit]), jacobian)
+    def _redrawn(self, mu: float, j: int) -> Sample:
+        size = self._next_size(mu)
+        scatter = self._scatter(size, j, "model")
+        if self.source.pool:
+            return self._sample(j, size, self.sample.total + size, self.sample.scatter + scatter)
+        return self._sample(j, size, size, scatter)
+
+    def _stacked(self, jacobian: Jacobian) -> Array:
+        """The Jacobian of the whole residual (W z, d)."""
+        assert isinstance(jacobian, ColumnJacobian)
+        return np.vstack([self.sample.factor, jacobian.expand(jacobian.images.T)])
+
+    def quadratic(self, z: Array, d: Array, jacobian: Jacobian, mu: float, j: int) -> Quadratic:
+        if j > self.sample.iteration:
+            self.sample = self._redrawn(mu, j)
+        factor, stacked = self.sample.factor, self._stacked(jacobian)
+        pulled = factor @ z
+        quadratic = MatrixQuadratic(np.concatenate([pulled, d]), stacked)
 
         # The gradient's sampling error has a covariance of about |z|^2 inv(B) / N.
-        root = self._posterior_root(linear)
+        root = _posterior_root(stacked)
         fields = root @ self.modes
         variance = np.einsum("ij,ij->j", fields, fields)
         varies = variance > 0
-        response = (self.factor @ root.T @ fields)[:, varies]
+        response = (factor @ root.T @ fields)[:, varies]
         share = np.mean(np.einsum("ij,ij->j", response, response) / variance[varies])
-        self.error = math.sqrt(share * (pulled @ pulled) / max(self.samples - len(pulled) - 1, 1))
-        self.step = math.sqrt(np.mean((model.newton_step @ self.modes)[varies] ** 2 / variance[varies]))
-        self.quiet[j] = self.step <= max(2 * self.error, 0.1 * self.tolerance)
-        return model
+        error = math.sqrt(share * (pulled @ pulled) / max(self.sample.total - len(pulled) - 1, 1))
+        step = math.sqrt(np.mean((quadratic.newton_step @ self.modes)[varies] ** 2 / variance[varies]))
+        self.accuracies[j] = Accuracy(mu, error, step)
+        return quadratic
 
-    def costs(self, controls: list[Array], linear: Explicit, j: int) -> list[float]:
-        if self.draws.pool:
-            self.judge = j, self.factor
-        elif self.judge[0] != j:
-            self.judge = j, inverse_root(self._scatter(j, "estimates"), self.size, self.draws.debias)
-        return [0.5 * float(np.sum((self.judge[1] @ z) ** 2)) for z in controls]
+    def costs(self, controls: list[Array], jacobian: Jacobian, j: int) -> list[float]:
+        if self.source.pool:
+            self.judge = self.sample
+        elif self.judge.iteration != j:
+            size = self.sample.size
+            self.judge = self._sample(j, size, size, self._scatter(size, j, "estimates"))
+        return [0.5 * float(np.sum((self.judge.factor @ z) ** 2)) for z in controls]
+
+    def _quiet(self, accuracy: Accuracy) -> bool:
+        """Whether the step is within two sampling errors, or far below the tolerance."""
+        return accuracy.step <= max(2 * accuracy.error, 0.1 * self.tolerance)
 
     def explains_rejection(self) -> bool:
-        return self.quiet[self.drawn]
+        return self._quiet(self.accuracy)
 
-    def verdict(self, model: Quadratic, tolerance: float) -> Stop | None:
-        j = self.drawn
-        if not self.quiet[j]:
+    def verdict(self, quadratic: Quadratic, tolerance: float) -> Stop | None:
+        if not self._quiet(self.accuracy):
             return None
+        sample, error = self.sample, self.accuracy.error
         message = (
-            f"The steps are within the sampling error of {self.samples:,} draws, "
-            f"{self.error:.2g} posterior standard deviations."
+            f"The steps are within the sampling error of {sample.total:,} draws, "
+            f"{error:.2g} posterior standard deviations."
         )
-        if self.error <= tolerance:
+        if error <= tolerance:
             return Stop(Status.NOISE_FLOOR, message, last_step=True)
-        exhausted = self.size >= self.largest and (not self.draws.pool or self.samples >= 50 * self.size)
+        exhausted = sample.size >= self.largest and (not self.source.pool or sample.total >= MOST_POOLED * sample.size)
         # With a small fixed sample, the damped steps at the floor still average the draws, so allow some.
-        if not exhausted or sum(self.quiet.values()) < (3 if self.error < 5 * tolerance else 30):
+        patience = 3 if error < 5 * tolerance else 30
+        if not exhausted or sum(map(self._quiet, self.accuracies.values())) < patience:
             return None
-        status = Status.NOISE_FLOOR if self.error < 1 else Status.STALLED
+        status = Status.NOISE_FLOOR if error < 1 else Status.STALLED
         return Stop(status, f"{message} A larger size, or pool=True, would lower it.", last_step=True)
 
-    def _posterior_root(self, linear: Explicit) -> Array:
-        """The T with T'T = inv(W'W + A'A)."""
-        triangle = np.linalg.qr(np.vstack([self.factor, linear.expand(linear.images.T)]), mode="r")
-        return scipy.linalg.solve_triangular(triangle, np.eye(len(triangle))).T
-
-    def posterior(self, linear: Explicit, size: int, rng: np.random.Generator) -> Posterior:
+    def posterior(self, minimum: Minimum, size: int, rng: np.random.Generator) -> Posterior:
         """The posterior under the latest draw."""
-        root = self._posterior_root(linear)
+        if minimum.jacobian is None:
+            return root_posterior(self.prior, minimum, size, rng)
+        root = _posterior_root(self._stacked(minimum.jacobian))
         fields = root @ self.modes
-        signal = float(np.sum(linear.apply(root) ** 2))
+        signal = float(np.sum(minimum.jacobian.apply(root) ** 2))
         return Posterior(self.prior.controls(size, rng) @ fields, np.linalg.norm(fields, axis=0), signal)
+
+
+def _posterior_root(stacked: Array) -> Array:
+    """The T with T'T = inv(J'J)."""
+    triangle = np.linalg.qr(stacked, mode="r")
+    return scipy.linalg.solve_triangular(triangle, np.eye(len(triangle))).T

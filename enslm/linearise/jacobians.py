@@ -1,21 +1,25 @@
-"""The whitened Jacobian A = R^(-1/2) H L, and the model of |z|^2 / 2 + |d(z)|^2 / 2 that it gives."""
+"""The whitened Jacobian A = R^(-1/2) H L, from controls to misfits, as measured columns or as products."""
 
-import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
-from ..core.quadratic import Quadratic, thin_svd
-from ..core.runs import Array
+from ..background.roots import Root
+from ..core.lapack import solve_positive
+from ..core.quadratic import thin_svd
+from ..core.runs import Array, Matrix
 from ..core.steps import conjugate_gradients
-from ..problem.flat import Task
+from ..observations.data import Data
+
+WELL_CONDITIONED = 1e9
+"""Up to this trace, the rounding in A'A is a ten-millionth of the prior's identity."""
+PIECE = 2**23
+"""The most numbers in a block of products, 64 MiB."""
 
 
-class Linearisation(ABC):
-    """A, from controls to whitened misfits."""
+class Jacobian(ABC):
+    """A, seen through the products and the solve that a step needs."""
 
     @abstractmethod
     def apply(self, s: Array) -> Array:
@@ -25,39 +29,38 @@ class Linearisation(ABC):
     def adjoint(self, d: Array) -> Array:
         """A' d."""
 
+    @abstractmethod
+    def weighted(self, weights: Array) -> "Jacobian":
+        """diag(weights) A."""
+
+    @abstractmethod
     def step(self, pull: Array, d: Array, shift: float) -> Array:
         """The s with (shift I + A'A) s = -(pull + A'd)."""
-        return conjugate_gradients(
-            lambda s: shift * s + self.adjoint(self.apply(s)),
-            -pull - self.adjoint(d),
-            1e-10,
-            min(4 * min(pull.size, d.size) + 20, 2000),
-        )
 
     def dot(self, a: Array, b: Array) -> float:
         """The inner product of two controls."""
         return float(a @ b)
 
-    def corrected(self, s: Array, error: Array) -> "Linearisation":
-        """A with the least change that adds `error` to A s, where its form allows."""
+    def corrected(self, s: Array, error: Array) -> "Jacobian":
+        """A with the least change that adds `error` to A s (Broyden 1965), where its form allows."""
         return self
 
 
-class Explicit(Linearisation):
-    """A known through its `images` of orthonormal directions, and zero across them.
+class ColumnJacobian(Jacobian):
+    """A known through its `images` of some controls, a row each, and zero for the others.
 
-    The directions are the controls in `index`, or all `rank` of them.
+    Those controls are the ones in `index`, or all `rank` of them.
     """
 
     def __init__(self, images: Array, rank: int, index: Array | None = None) -> None:
         self.images, self.rank, self.index = images, rank, index
 
     def project(self, v: Array) -> Array:
-        """The components of controls along the directions."""
+        """The entries of controls that have an image."""
         return v if self.index is None else v[..., self.index]
 
     def expand(self, c: Array) -> Array:
-        """The controls with these components along the directions."""
+        """The controls with these entries where there is an image, and zero elsewhere."""
         if self.index is None:
             return c
         full = np.zeros((*c.shape[:-1], self.rank))
@@ -70,18 +73,23 @@ class Explicit(Linearisation):
     def adjoint(self, d: Array) -> Array:
         return self.expand(self.images @ d)
 
-    def corrected(self, s: Array, error: Array) -> "Explicit":
+    def weighted(self, weights: Array) -> "ColumnJacobian":
+        return ColumnJacobian(self.images * weights, self.rank, self.index)
+
+    def corrected(self, s: Array, error: Array) -> "ColumnJacobian":
         c = self.project(s)
-        return Explicit(self.images + (c / (c @ c))[:, None] * error, self.rank, self.index) if c.any() else self
+        if not c.any():
+            return self
+        return ColumnJacobian(self.images + (c / (c @ c))[:, None] * error, self.rank, self.index)
 
     @cached_property
     def gram(self) -> Array | None:
-        """A'A on the directions, where it is small and rounding in it cannot rival the prior's identity."""
+        """A'A, where it is cheaper than an SVD of A and accurate enough."""
         count, width = self.images.shape
         if count > max(2 * width, 64):
             return None
         gram = self.images @ self.images.T
-        return gram if gram.trace() < 1e9 else None
+        return gram if gram.trace() < WELL_CONDITIONED else None
 
     @cached_property
     def _svd(self) -> tuple[Array, Array, Array]:
@@ -89,7 +97,7 @@ class Explicit(Linearisation):
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
-        """The eigenvalues of A'A, and its eigenvectors as rows of components along the directions."""
+        """The eigenvalues of A'A, and its eigenvectors as rows of projected controls."""
         if self.gram is None:
             vectors, sigma, _ = self._svd
             return sigma**2, vectors.T
@@ -101,11 +109,13 @@ class Explicit(Linearisation):
         if self.gram is not None:
             matrix = self.gram.copy()
             matrix.flat[:: len(c) + 1] += shift
-            inside = -dposv(matrix.T, c + self.images @ d, overwrite_a=True)[1]
+            inside = -solve_positive(matrix, c + self.images @ d)
         else:
+            # The step is -c / shift off the singular vectors, and a scalar solve along each.
             vectors, sigma, left = self._svd
             along = c @ vectors
-            inside = vectors @ (along / shift - (along + sigma * (left @ d)) / (shift + sigma**2)) - c / shift
+            solved = (along + sigma * (left @ d)) / (shift + sigma**2)
+            inside = vectors @ (along / shift - solved) - c / shift
         if self.index is None:
             return inside
         s = -pull / shift
@@ -113,49 +123,33 @@ class Explicit(Linearisation):
         return s
 
 
-class MatrixFree(Linearisation):
-    """A as a chain of products, from the Jacobian of the forward operator."""
+class ProductJacobian(Jacobian):
+    """A as a chain of products: the root, the transform's `slope`, the operator's `matrix`, and whitening."""
 
-    def __init__(self, task: Task, jacobian: Any, slope: Array) -> None:
-        self.root, self.data, self.jacobian, self.slope = task.prior.root, task.data, jacobian, slope
+    def __init__(self, root: Root, slope: Array, matrix: Matrix, data: Data, weights: Array | float = 1.0) -> None:
+        self.root, self.slope, self.matrix, self.data, self.weights = root, slope, matrix, data, weights
 
     def apply(self, s: Array) -> Array:
-        return self.data.whiten((self.jacobian @ (self.slope * self.root.apply(s)).T).T)
+        change = self.slope * self.root.apply(s)
+        return self.weights * self.data.whiten((self.matrix @ change.T).T)
 
     def adjoint(self, d: Array) -> Array:
-        return self.root.adjoint(self.slope * (self.jacobian.T @ self.data.whiten_adjoint(d).T).T)
+        forcing = self.data.whiten_adjoint(self.weights * d)
+        return self.root.adjoint(self.slope * (self.matrix.T @ forcing.T).T)
 
-    def explicit(self) -> Explicit:
+    def weighted(self, weights: Array) -> "ProductJacobian":
+        return ProductJacobian(self.root, self.slope, self.matrix, self.data, self.weights * weights)
+
+    def step(self, pull: Array, d: Array, shift: float) -> Array:
+        # Without rounding, conjugate gradients would end after as many iterations as A has rank.
+        limit = min(4 * min(pull.size, d.size) + 20, 2000)
+        target = -pull - self.adjoint(d)
+        return conjugate_gradients(lambda s: shift * s + self.adjoint(self.apply(s)), target, 1e-10, limit)
+
+    def columns(self) -> ColumnJacobian:
         """The whole matrix, by whichever product needs fewer calls."""
         rank, width = self.root.rank, self.data.values.size
         count, product = (rank, self.apply) if rank <= width else (width, self.adjoint)
-        step = max(1, 2**23 // max(self.root.size, rank, width))
-        rows = np.concatenate([product(np.eye(min(step, count - k), count, k)) for k in range(0, count, step)])
-        return Explicit(rows if rank <= width else rows.T, rank)
-
-
-class MapQuadratic(Quadratic):
-    """The model with residual (sqrt(precision) z, d) and Jacobian (sqrt(precision) I, A)."""
-
-    def __init__(self, z: Array, d: Array, linear: Linearisation, precision: float = 1.0) -> None:
-        self.pull, self.d, self.linear, self.precision = precision * z, d, linear, precision
-        self.residual_norm = math.sqrt(max(linear.dot(self.pull, z), 0.0) + d @ d)
-        self.gradient = self.pull + linear.adjoint(d)
-
-    def dot(self, a: Array, b: Array) -> float:
-        return self.linear.dot(a, b)
-
-    def hessian(self, s: Array) -> Array:
-        return self.precision * s + self.linear.adjoint(self.linear.apply(s))
-
-    def decrease(self, s: Array, gamma: float) -> float:
-        image = self.linear.apply(s)
-        return -self.dot(self.pull + 0.5 * (self.precision + gamma) * s, s) - float(image @ (self.d + 0.5 * image))
-
-    @cached_property
-    def newton_step(self) -> Array:
-        return self.linear.step(self.pull, self.d, self.precision)
-
-    def minimiser(self, gamma: float) -> Array:
-        shift = self.precision + gamma
-        return self.newton_step if shift == self.precision else self.linear.step(self.pull, self.d, shift)
+        piece = max(1, PIECE // max(self.root.size, rank, width))
+        rows = np.concatenate([product(np.eye(min(piece, count - k), count, k)) for k in range(0, count, piece)])
+        return ColumnJacobian(rows if rank <= width else rows.T, rank)

@@ -1,137 +1,101 @@
-"""Where a linearisation comes from: differences in every control, or the user's own derivatives."""
+"""The slope of the model along given offsets, with a difference step that stands clear of its rounding."""
 
 import math
-from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
-from ..background.roots import EnsembleRoot
-from ..core.runs import Array, Context, Runs, succeeded
-from ..core.status import Halt, Status
-from ..inversion.posteriors import Posterior, posterior
-from ..problem.flat import Point, Task
-from .jacobians import Explicit, Linearisation, MatrixFree
+from ..core.failures import insensitive
+from ..core.runs import Array, Context, Key, Runs, succeeded
+from ..problem.flat import FlatProblem, Point
+from .differences import EPS, finite_differences
 
-EPS = float(np.finfo(float).eps)
+SHORTEST, WIDE, LONGEST = 1e-6, 0.01, 0.05
+"""Difference steps in background standard deviations: the default, one that clears any usual rounding, and the most."""
+RETREAT = -0.8
+"""The factor on the step of a run that failed: the other side may be where the model works."""
+AGAIN = 10**6
+"""Added to the iteration in the keys of runs that repeat a linearisation with a longer step."""
+STEEPEST = 1e100
+"""A slope beyond this cannot be squared, and counts as a failed run."""
 
 
-class Source(ABC):
-    """Linearises the forward operator around an iterate."""
+class Prober:
+    """Takes forward differences. The first ones check the step, and lengthen it if they must."""
 
-    name: str
-    advice = "If the model is noisy or rounds its output, pass noisy=True or a larger difference_step."
-    tolerance = 0.01
-    """The remaining step, in posterior sd, that counts as converged by default."""
-    faithful = True
-    """False where the linearisation keeps an error that more model runs would not remove."""
-    unexplored = 0.0
-    """The part of the remaining step, in posterior sd, that the latest linearisation does not see."""
+    def __init__(self, problem: FlatProblem, context: Context, step: float | None) -> None:
+        self.problem, self.context, self.step = problem, context, step
+        self.trusted = step is not None or problem.linear or problem.cycled
+        """Whether the step needs no further check."""
 
-    def __init__(self, task: Task, context: Context, step: float | None = None) -> None:
-        self.task, self.context, self.step = task, context, step
-        self.samples = task.prior.root.rank
-        self.trusted = step is not None or task.linear or not task.reports
-        """Whether the difference step needs no further check."""
-
-    @abstractmethod
-    def linearise(self, point: Point, previous: Any, j: int) -> Runs[Linearisation]:
-        """The linearisation at `point`. `previous` is the last one, or None."""
-
-    def origin(self) -> Array:
-        """The control of the background."""
-        return np.zeros(self.task.prior.root.rank)
-
-    def latent(self, z: Array) -> Array:
-        """The transformed state at a control."""
-        return self.task.prior.latent(z)
-
-    def posterior(self, linear: Any, point: Point, rng: np.random.Generator, precision: float = 1.0) -> Posterior:
-        """The posterior at the analysis, for a background term with this curvature."""
-        return posterior(self.task.prior, linear, self.task.members, rng, precision)
-
-    def probe(self, point: Point, offsets: Array, j: int, attempts: int = 10) -> Runs[Array]:
+    def slopes(self, point: Point, offsets: Array, j: int, attempts: int = 10) -> Runs[Array]:
         """The whitened change in the prediction along each offset, with NaN rows where runs kept failing."""
-        task = self.task
-        if task.linear and self.step is None:
-            lengths = np.ones(len(offsets))
-        else:
-            reach = np.abs(offsets * task.prior.root.inverse_std).max(axis=1)
-            lengths = (self.step or difference_step(task, point)) / np.where(reach > 0, reach, 1.0)
-        outputs = yield task.batch(point.latent + lengths[:, None] * offsets, (j, "probe"), reserve=1)
+        step = self.step or _rounding_step(self.problem, point)
+        lengths = np.ones(len(offsets))
+        if not self.problem.linear or self.step is not None:
+            reach = np.abs(offsets * self.problem.prior.root.inverse_std).max(axis=1)
+            lengths = step / np.where(reach > 0, reach, 1.0)
+        slopes = yield from self._differences(point, offsets, lengths, (j, "probe"))
         for attempt in range(1, attempts):
-            failed = np.flatnonzero(~succeeded(outputs))
-            if failed.size == 0 or (attempt > 1 and failed.size == len(offsets) > 3):
+            failed = np.flatnonzero(~succeeded(slopes))
+            hopeless = attempt > 1 and failed.size == len(offsets) > 3
+            if failed.size == 0 or hopeless:
                 break
-            lengths[failed] *= -0.8  # the other side may be where the model works
-            states = point.latent + lengths[failed, None] * offsets[failed]
-            outputs[failed] = yield task.batch(states, (j, f"probe-again-{attempt}"), reserve=1)
-        outputs -= point.prediction
-        if not outputs.any():
-            yield from self._widen(point, j)
-        elif not (self.trusted or (yield from self._smooth(point, lengths[:, None] * offsets, outputs, j))):
-            self.step = min(100 * (self.step or difference_step(task, point)), 0.05)
-        else:
-            images = task.data.whiten(outputs) / lengths[:, None]
-            images[np.abs(images).max(axis=1) > 1e100] = np.nan  # too steep to square
-            return images
-        return (yield from self.probe(point, offsets, j + 10**6, attempts))
+            lengths[failed] *= RETREAT
+            key = j, f"probe-again-{attempt}"
+            slopes[failed] = yield from self._differences(point, offsets[failed], lengths[failed], key)
 
-    def _smooth(self, point: Point, moves: Array, changes: Array, j: int) -> Runs[bool]:
-        """Whether the differences stand clear of any rounding inside the model, which the first ones must show.
+        if not slopes.any():
+            self.step = yield from self._step_that_moves(point, j)
+        elif self.trusted or (yield from self._clear_of_rounding(point, step, offsets, lengths, slopes, j)):
+            self.trusted = True
+            images = self.problem.data.whiten(slopes)
+            images[np.abs(images).max(axis=1) > STEEPEST] = np.nan
+            return images
+        else:
+            self.step = min(100 * step, LONGEST)
+        return (yield from self.slopes(point, offsets, j + AGAIN, attempts))
+
+    def _differences(self, point: Point, offsets: Array, lengths: Array, key: Key) -> Runs[Array]:
+        def run(latents: Array) -> Runs[Array]:
+            return (yield self.problem.batch(latents, key, reserve=1))
+
+        return (yield from finite_differences(run, point.latent, point.prediction, offsets, lengths)).slopes
+
+    def _clear_of_rounding(
+        self, point: Point, step: float, offsets: Array, lengths: Array, slopes: Array, j: int
+    ) -> Runs[bool]:
+        """Whether the differences stand clear of any rounding inside the model.
 
         A mixture of the moves must give that mixture of the changes, and an output that none of them
         changed must not change under a far longer one either.
         """
-        task, alive = self.task, succeeded(changes)
-        step = self.step or difference_step(task, point)
-        if step >= 0.01 or not alive.any():
-            self.trusted = True
+        std, alive = self.problem.data.std, succeeded(slopes)
+        if step >= WIDE or not alive.any():
             return True
-        mix = self.context.rng(j, "mixture").uniform(0.4, 0.9, alive.sum()) / math.sqrt(alive.sum())
-        move, changes = mix @ moves[alive], changes[alive]
+        moves, changes = lengths[alive, None] * offsets[alive], lengths[alive, None] * slopes[alive] / std
+        mix = self.context.rng(j, "mixture").uniform(0.4, 0.9, len(moves)) / math.sqrt(len(moves))
         still = ~changes.any(axis=0)
-        factors = np.array([1.0, 0.01 / step][: 1 + still.any()])
-        outputs = yield task.batch(point.latent + factors[:, None] * move, (j, "mixture"), retries=1, reserve=1)
-        outputs = (outputs - point.prediction) / task.data.std
-        changes = changes / task.data.std
-        rough = np.linalg.norm(outputs[0] - mix @ changes) > 0.01 * np.linalg.norm(changes) / math.sqrt(len(changes))
-        # Per standard deviation of the background, such an output moves by a fair share of its error.
-        hidden = still.any() and np.abs(outputs[1, still]).max() > 1e-5
-        self.trusted = not (rough or hidden)
-        return self.trusted
+        factors = np.array([1.0, WIDE / step][: 1 + still.any()])
+        states = point.latent + factors[:, None] * (mix @ moves)
+        outputs = yield self.problem.batch(states, (j, "mixture"), retries=1, reserve=1)
+        outputs = (outputs - point.prediction) / std
+        typical_change = np.linalg.norm(changes) / math.sqrt(len(changes))
+        rough = np.linalg.norm(outputs[0] - mix @ changes) > 0.01 * typical_change
+        # Per standard deviation of the background, such an output moves by a thousandth of its error.
+        hidden = still.any() and np.abs(outputs[1, still]).max() > 1e-3 * WIDE
+        return not (rough or hidden)
 
-    def _widen(self, point: Point, j: int) -> Runs[None]:
+    def _step_that_moves(self, point: Point, j: int) -> Runs[float]:
         """No output moved. Find a difference step that moves one, or say that none does."""
-        root = self.task.prior.root
-        steps = np.array([step for step in (0.01, 1.0) if step > (self.step or 0)])
+        root = self.problem.prior.root
+        steps = np.array([step for step in (WIDE, 1.0) if step > (self.step or 0)])
         if steps.size:
             offset = root.apply(self.context.rng(j, "widen").standard_normal(root.rank))
-            outputs = yield self.task.batch(point.latent + steps[:, None] * offset, (j, "widen"))
+            outputs = yield self.problem.batch(point.latent + steps[:, None] * offset, (j, "widen"))
             moved = np.abs(outputs - point.prediction).max(axis=1) > 0
             if moved.any():
-                self.step = float(steps[moved][0])
-                return
+                return float(steps[moved][0])
         raise insensitive()
-
-
-def too_many_failures(context: Context, failed: int, count: int) -> Halt:
-    """The end of a run whose model fails too often to be linearised."""
-    context.gave_up = True
-    return Halt(
-        Status.MODEL_FAILED,
-        f"{failed} of {count} model runs kept failing, so the result is the best state so far. "
-        f"The last error: {context.last_failure}",
-    )
-
-
-def insensitive() -> Halt:
-    """The end of a run whose model ignores its input."""
-    return Halt(
-        Status.INSENSITIVE,
-        "The model ignores its input: its output did not change when the state moved by a background "
-        "standard deviation. Check that it reads the state that it is given.",
-    )
 
 
 def resolution(values: Array) -> float:
@@ -147,48 +111,8 @@ def resolution(values: Array) -> float:
         return 6e-8 if np.array_equal(sample.astype(np.float32), sample) else EPS
 
 
-def difference_step(task: Task, point: Point) -> float:
-    """A step, in background standard deviations, that balances rounding against curvature."""
-    output = resolution(point.prediction) * np.abs(point.prediction / task.data.std).max()
-    state = EPS * np.abs(point.latent * task.prior.root.inverse_std).max()
-    return min(max(math.sqrt(max(output, state)), 1e-6), 0.05)
-
-
-class Differences(Source):
-    """One model run for each control."""
-
-    name = "differences"
-
-    def linearise(self, point: Point, previous: Any, j: int) -> Runs[Explicit]:
-        task, root = self.task, self.task.prior.root
-        if task.linear and isinstance(root, EnsembleRoot):
-            # The members themselves are the probes, and a large ensemble needs no copy.
-            outputs = yield task.batch(root.members, (j, "members"), retries=4, reserve=1)
-            if (outputs[0] == outputs[-1]).all() and (outputs == outputs[0]).all() and task.matrix is None:
-                raise insensitive()
-            outputs -= outputs.mean(axis=0)
-            images = task.data.whiten(outputs)
-            images *= root.scale
-        else:
-            images = yield from self.probe(point, root.columns(np.arange(root.rank)), j)
-        if failed := int((~succeeded(images)).sum()):
-            raise too_many_failures(self.context, failed, root.rank)
-        return Explicit(images, root.rank)
-
-
-class Supplied(Source):
-    """The user's Jacobian, or tangent and adjoint. It costs no model runs."""
-
-    advice = "The derivatives may be wrong: test them with check_adjoint."
-
-    def __init__(self, task: Task, context: Context, explicit: bool) -> None:
-        super().__init__(task, context)
-        self.explicit, self.samples = explicit, 0
-        self.name = "jacobian" if explicit else "adjoint"
-
-    def linearise(self, point: Point, previous: Any, j: int) -> Runs[Linearisation]:
-        yield from ()
-        task, transform = self.task, self.task.prior.transform
-        jacobian = task.derivatives.at(transform.to_physical(point.latent)) if task.derivatives else task.matrix
-        linear = MatrixFree(task, jacobian, transform.slope(point.latent))
-        return linear.explicit() if self.explicit else linear
+def _rounding_step(problem: FlatProblem, point: Point) -> float:
+    """The root of the rounding in the outputs or the state, which balances it against curvature."""
+    output = resolution(point.prediction) * np.abs(point.prediction / problem.data.std).max()
+    state = EPS * np.abs(point.latent * problem.prior.root.inverse_std).max()
+    return min(max(math.sqrt(max(output, state)), SHORTEST), LONGEST)

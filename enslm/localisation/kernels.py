@@ -1,72 +1,38 @@
-"""Correlation functions of distance, and products with their matrices, tile by tile."""
+"""Correlation functions of distance, and their matrices, tile by tile."""
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import scipy.special
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from ..core.runs import Array
 
-
-def gaspari_cohn(r: Any) -> Any:
-    """Equation (4.10) of Gaspari and Cohn (1999), at `r` half-widths. It is zero from r = 2."""
-    near, far = np.minimum(r, 1.0), np.minimum(np.maximum(r, 1.0), 2.0)
-    rest = (2 - far) * (2 - far)
-    outer = rest * rest * (far * far + 2 * far - 0.5) / (12 * far)
-    return 19 / 24 + near * near * (-5 / 3 + near * (5 / 8 + near * (0.5 - near / 4))) + outer
+BULK = 50_000
+"""From this many cells, an analysis needs enough correlations to repay compiling their function."""
+KEPT_ENTRIES = 2**24
+"""The most correlations, 128 MiB of them, that are kept between passes over the tiles."""
 
 
-@functools.cache
-def _compiled_taper() -> Callable[[Array, Array], Array]:
-    """`gaspari_cohn` of the distances between rows and columns in one pass, for analyses that need billions."""
-    import numba
-
-    shape = numba.njit(error_model="numpy", fastmath=True)(gaspari_cohn)
-
-    @numba.njit(error_model="numpy", fastmath=True, nogil=True)
-    def taper(rows: Array, columns: Array) -> Array:
-        block = np.zeros((rows.shape[0], columns.shape[1]))
-        for i in range(rows.shape[0]):
-            line = block[i]
-            for axis in range(rows.shape[1]):
-                here, there = rows[i, axis], columns[axis]
-                for j in range(line.size):
-                    line[j] += (there[j] - here) ** 2
-            for j in range(line.size):
-                line[j] = shape(math.sqrt(line[j]))
-        return block
-
-    return taper
-
-
-@dataclass(frozen=True)
-class MaternShape:
-    """The Matérn correlation at `r` lengths. An infinite smoothness gives exp(-r^2 / 2)."""
-
-    smoothness: float
-
-    def __call__(self, r: Array) -> Array:
-        nu = self.smoothness
-        if math.isinf(nu):
-            return np.exp(-0.5 * r * r)
-        t = math.sqrt(2 * nu) * r
-        if nu in (0.5, 1.5, 2.5):
-            return np.exp(-t) * (1 if nu == 0.5 else 1 + t if nu == 1.5 else 1 + t + t * t / 3)
-        t = np.clip(t, 1e-12 if nu < 10 else 1e-4, 1e4)
-        bessel = scipy.special.k1(t) if nu == 1 else scipy.special.kv(nu, t)
-        return np.where(r > 0, 2 ** (1 - nu) / math.gamma(nu) * t**nu * bessel, 1.0)
+class Shape(ABC):
+    """A positive definite correlation, as a function of distance in units of some length."""
 
     @property
+    @abstractmethod
     def support(self) -> float:
-        """The distance beyond which the correlation is below 1e-9."""
-        r = np.linspace(1, 100, 400)
-        return float(r[np.argmax(np.append(self(r)[:-1], 0) < 1e-9)])
+        """The distance beyond which it counts as zero."""
+
+    @abstractmethod
+    def __call__(self, r: Array) -> Array:
+        """Its values at some distances."""
+
+    def in_bulk(self, rows: Array, columns: Array) -> Array:
+        """Its values between two sets of positions, where billions are needed. A shape may have a faster way."""
+        return self(cdist(rows, columns))
 
 
 @dataclass(frozen=True)
@@ -77,9 +43,13 @@ class Kernel:
     """
 
     points: Array
-    length: float = 1.0
-    shape: Callable[[Array], Array] = gaspari_cohn
-    support: float = 2.0
+    length: float
+    shape: Shape
+
+    @functools.cached_property
+    def support(self) -> float:
+        """The distance, in lengths, beyond which the correlation is zero."""
+        return self.shape.support
 
     @functools.cached_property
     def placed(self) -> Array:
@@ -90,8 +60,8 @@ class Kernel:
     def constant(self) -> float:
         """The root of the mean correlation: about the most that keeps the matrix positive definite."""
         points = self.points[self.placed]
-        points = points[:: max(1, len(points) // 1000)]
-        return math.sqrt(self.between(points, points).mean())
+        sample = points[:: max(1, len(points) // 1000)]
+        return math.sqrt(self.between(sample, sample).mean())
 
     def between(self, rows: Array, columns: Array) -> Array:
         """The correlations between two sets of positions."""
@@ -102,13 +72,11 @@ class Kernel:
             block[lost_rows], block[:, lost_columns] = self.constant, self.constant
             block[np.ix_(lost_rows, lost_columns)] = 1
             return block
-        if self.shape is gaspari_cohn and len(self.points) > 50_000:
-            return _compiled_taper()(np.ascontiguousarray(rows), np.ascontiguousarray(columns.T))
-        return self.shape(cdist(rows, columns))
+        return self.shape.in_bulk(rows, columns) if len(self.points) > BULK else self.shape(cdist(rows, columns))
 
 
 def neighbourhoods(points: Array, size: int) -> list[Array]:
-    """Split points into compact groups of at most `size`. Those without a position form their own."""
+    """Split points into compact groups of at most `size`, by halving. Those without a position form their own."""
     placed = np.isfinite(points[:, 0])
     groups, todo = [np.flatnonzero(~placed)], [np.flatnonzero(placed)]
     while todo:
@@ -116,9 +84,10 @@ def neighbourhoods(points: Array, size: int) -> list[Array]:
         if len(group) <= size:
             groups.append(np.sort(group))
             continue
-        axis = np.ptp(points[group[:: max(1, len(group) // 256)]], axis=0).argmax()
-        order = np.argpartition(points[group, axis], len(group) // 2)
-        todo += [group[order[: len(group) // 2]], group[order[len(group) // 2 :]]]
+        sample, half = group[:: max(1, len(group) // 256)], len(group) // 2
+        longest_axis = np.ptp(points[sample], axis=0).argmax()
+        order = np.argpartition(points[group, longest_axis], half)
+        todo += [group[order[:half]], group[order[half:]]]
     return [group for group in groups if len(group)]
 
 
@@ -128,8 +97,10 @@ class Tiles:
     def __init__(self, kernel: Kernel, rows: Array, columns: Array) -> None:
         self.kernel, self.rows, self.columns = kernel, rows, columns
         tree = cKDTree(columns)
+        # About a thousand tiles, each large enough to hide Python's overhead and small enough to stay compact.
+        tile_size = int(np.clip(len(rows) // 1000, 64, 1024))
         self.pairs = []
-        for group in neighbourhoods(rows, int(np.clip(len(rows) // 1000, 64, 1024))):
+        for group in neighbourhoods(rows, tile_size):
             centre = rows[group].mean(axis=0)
             reach = np.linalg.norm(rows[group] - centre, axis=1).max() + kernel.support * kernel.length
             near = tree.query_ball_point(centre, reach) if np.isfinite(reach) else range(len(columns))
@@ -143,7 +114,7 @@ class Tiles:
         if self._kept is not None:
             return iter(self._kept)
         blocks = ((i, j, self.kernel.between(self.rows[i], self.columns[j])) for i, j in self.pairs)
-        if self.entries > 2**24:
+        if self.entries > KEPT_ENTRIES:
             return blocks
         self._kept = list(blocks)
         return iter(self._kept)

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.errors import check_integer
 from ..core.runs import Context, Runs
 from ..core.status import Status, Stop
-from ..problem.flat import Solution, Task
+from ..problem.flat import FlatProblem, Solution
 from .members import Members, drive, unfinished
 
 
@@ -22,11 +22,11 @@ class Settings:
         check_integer("max_iterations", self.max_iterations, 1)
 
 
-def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
+def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solution]:
     """Take steps dt, each with the errors R / dt, until they sum to one."""
 
     def iterate(members: Members) -> Runs[Stop]:
-        left, count = 1.0, task.data.values.size
+        left, count = 1.0, problem.data.values.size
         for j in range(settings.max_iterations):
             yield from members.evaluate(j)
             phi = 0.5 * np.sum(members.misfits**2, axis=1) + 1e-300
@@ -38,4 +38,4 @@ def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
                 return Stop(Status.COMPLETED, f"The tempering reached the posterior in {j + 1} steps.")
         return unfinished(settings.max_iterations)
 
-    return drive(task, context, iterate)
+    return drive(problem, context, iterate)

@@ -9,7 +9,7 @@ from ..core.errors import check_integer, check_number
 from ..core.quadratic import half_square
 from ..core.runs import Context, Runs
 from ..core.status import Status, Stop
-from ..problem.flat import Solution, Task
+from ..problem.flat import FlatProblem, Solution
 from .members import Members, drive, unfinished
 
 
@@ -31,7 +31,7 @@ class Settings:
         check_integer("max_iterations", self.max_iterations, 1)
 
 
-def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
+def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solution]:
     """Iterate until the data are fitted to their errors, or as well as the span allows."""
 
     def iterate(members: Members) -> Runs[Stop]:
@@ -47,4 +47,4 @@ def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
                 return Stop(Status.CONVERGED, "The misfit no longer falls within the span of the members.")
         return unfinished(settings.max_iterations)
 
-    return drive(task, context, iterate)
+    return drive(problem, context, iterate)

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from ..core.errors import InputError, check_integer, check_number
 from ..core.runs import Array, Context, Runs
 from ..core.status import Status, Stop
-from ..problem.flat import Solution, Task
+from ..problem.flat import FlatProblem, Solution
 from .members import Members, drive
 
 
@@ -46,7 +46,7 @@ def schedule(settings: Settings, misfits: Array) -> Array:
     return alphas * np.sum(1 / alphas)
 
 
-def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
+def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solution]:
     """Assimilate the data once for each factor alpha, with the errors alpha R."""
 
     def iterate(members: Members) -> Runs[Stop]:
@@ -59,4 +59,4 @@ def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
             members.report(alpha)
         return Stop(Status.COMPLETED, f"The data were assimilated in {len(alphas)} steps.")
 
-    return drive(task, context, iterate)
+    return drive(problem, context, iterate)

@@ -8,7 +8,7 @@ from ..core.errors import InputError
 from ..core.quadratic import thin_svd
 from ..core.runs import Array, Context, Runs
 from ..core.status import Status, Stop
-from ..problem.flat import Solution, Task
+from ..problem.flat import FlatProblem, Solution
 from .members import Members, NoSettings, anomalies, drive
 
 Settings = NoSettings
@@ -16,7 +16,7 @@ Settings = NoSettings
 
 def _local(members: Members, seen: Array, modes: Array) -> Array:
     """Each cell's own analysis, with each observation's precision tapered by its distance."""
-    if members.task.data.blocks:
+    if members.problem.data.blocks:
         raise InputError("The LETKF needs independent observation errors. Use method='slm', or localization=None.")
     states, mean, size = members.states.copy(), members.states.mean(axis=0), members.size
     for cells, columns, taper in members.sites.state:
@@ -30,7 +30,7 @@ def _local(members: Members, seen: Array, modes: Array) -> Array:
     return states
 
 
-def run(task: Task, settings: NoSettings, context: Context) -> Runs[Solution]:
+def run(problem: FlatProblem, settings: NoSettings, context: Context) -> Runs[Solution]:
     """One deterministic update, by the symmetric square root."""
 
     def iterate(members: Members) -> Runs[Stop]:
@@ -47,4 +47,4 @@ def run(task: Task, settings: NoSettings, context: Context) -> Runs[Solution]:
         members.report(1.0)
         return Stop(Status.COMPLETED, "The data were assimilated in one step.")
 
-    return drive(task, context, iterate)
+    return drive(problem, context, iterate)

@@ -17,7 +17,7 @@ from ..core.errors import check_integer, check_number
 from ..core.quadratic import thin_svd
 from ..core.runs import Array, Context, Runs, succeeded
 from ..core.status import Status, Stop
-from ..problem.flat import Solution, Task
+from ..problem.flat import FlatProblem, Solution
 from .members import Members, anomalies, drive, unfinished
 
 
@@ -58,7 +58,7 @@ def _step(members: Members, noise: Array, pull: Array, damping: float) -> None:
     members.states, members.controls = moved(members.states), moved(members.controls)
 
 
-def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
+def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solution]:
     """Take a damped step for all members, and keep it if their mean cost falls."""
 
     def iterate(members: Members) -> Runs[Stop]:
@@ -66,7 +66,7 @@ def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
         _, sigma, vt = thin_svd(anomalies(members.controls))
         keep = sigma > 1e-8 * sigma[0]
         members.controls = first = members.controls @ vt[keep].T / sigma[keep]  # B is the first members' covariance
-        noise, count = members.noise(0), task.data.values.size
+        noise, count = members.noise(0), problem.data.values.size
 
         def objective() -> float:
             return float(np.sum((members.misfits - noise) ** 2) + np.sum((members.controls - first) ** 2))
@@ -100,4 +100,4 @@ def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
             damping = max(damping, 1.0) * settings.factor if rejections else damping / settings.factor
         return unfinished(settings.max_iterations)
 
-    return drive(task, context, iterate)
+    return drive(problem, context, iterate)

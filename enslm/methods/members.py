@@ -4,32 +4,35 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..background.composite import localised_root
+from ..background.norms import BackgroundCost
+from ..background.prior import Prior
+from ..background.roots import DENSE, EnsembleRoot
+from ..core.errors import InputError, warn
+from ..core.failures import insensitive, redraw, require_majority
 from ..core.quadratic import half_square, thin_svd
 from ..core.runs import Array, Context, Runs, succeeded
 from ..core.status import Halt, Status, Stop
 from ..inversion.posteriors import sample_spread
-from ..inversion.routes import Localisation, background_cost, localise, wants_innovations
-from ..linearise.local import Dual, Sites, observation_sites
-from ..linearise.probing import insensitive, too_many_failures
+from ..linearise.local import SiteJacobian
 from ..localisation.kernels import Kernel
-from ..problem.flat import Solution, Task
+from ..localisation.sites import Sites
+from ..problem.flat import FlatProblem, Solution
+
+
+def background_cost(prior: Prior, taper: Kernel | None) -> BackgroundCost | None:
+    """The background term as a function of x - b. None for a localised covariance too large to invert."""
+    if taper is None or not isinstance(prior.root, EnsembleRoot):
+        return BackgroundCost(prior.root)
+    return BackgroundCost(localised_root(prior.root, taper)) if prior.root.size <= DENSE else None
 
 
 def anomalies(rows: Array) -> Array:
     """Rows less their mean, over sqrt(N - 1)."""
     return (rows - rows.mean(axis=0)) / math.sqrt(len(rows) - 1)
-
-
-def redraw(arrays: list[Array], alive: Array, rng: np.random.Generator) -> None:
-    """Replace the rows of failed members, in every array alike, by draws from the Gaussian of the others."""
-    mix = rng.standard_normal(((~alive).sum(), alive.sum()))
-    for rows in arrays:
-        rows[~alive] = rows[alive].mean(axis=0) + mix @ anomalies(rows[alive])
 
 
 class Members:
@@ -39,23 +42,23 @@ class Members:
     `controls` their whitened offsets from the background, in a basis of the first members' span.
     """
 
-    def __init__(self, task: Task, context: Context) -> None:
-        self.task, self.context, self.size = task, context, task.members
-        self.prior = task.prior.settled(context)
+    def __init__(self, problem: FlatProblem, context: Context) -> None:
+        self.problem, self.context, self.size = problem, context, problem.members
+        self.prior = problem.prior.settled(context)
         controls = self.prior.controls(self.size, context.lazy_rng("members"))
         self.states = self.prior.latent(controls)
         if self.prior.root.size < min(self.prior.root.rank, self.size):  # some controls do not move the state
             u, sigma, _ = thin_svd(anomalies(self.states) * self.prior.root.inverse_std)
             controls = math.sqrt(self.size - 1) * u[:, sigma > 1e-10 * sigma[0]]
         self.controls: Array = controls if controls.shape[1] <= self.size else np.linalg.qr(controls.T)[1].T
-        self.misfits = np.zeros((self.size, task.data.values.size))
-        self.localisation = Localisation(None, None)
-        if isinstance(self.prior.localization, float) and task.positions is None:
+        self.misfits = np.zeros((self.size, problem.data.values.size))
+        self.localisation = problem.localisation
+        if isinstance(self.localisation.width, float) and self.localisation.positions is None:
             raise InputError(
                 "The ensemble methods localise their gain, which needs the observations' positions. Label the "
                 "observations with the state's coordinates, or use method='slm'."
             )
-        self.residual = np.zeros(task.data.values.size)
+        self.residual = np.zeros(problem.data.values.size)
         """The misfit of the mean, as the latest update predicts it."""
 
     @property
@@ -66,12 +69,11 @@ class Members:
     @cached_property
     def sites(self) -> Sites:
         """The observations' places in the taper."""
-        assert self.taper is not None
-        return observation_sites(self.task, self.taper)
+        return self.localisation.sites(self.problem.data)
 
     @cached_property
     def _background_cost(self) -> Callable[[Array], float] | None:
-        return background_cost(self.prior, self.taper) if self.task.reports else None
+        return background_cost(self.prior, self.taper) if not self.problem.cycled else None
 
     def cost(self, misfit: Array) -> float:
         """The MAP cost of the mean with this misfit."""
@@ -80,15 +82,17 @@ class Members:
 
     def predict(self, states: Array, j: int) -> Runs[Array]:
         """The misfits of states, with NaN rows for those that fail twice. At least half must succeed."""
-        outputs = yield self.task.batch(states, (j, "members"), retries=1, reserve=int(self.task.reports))
+        outputs = yield self.problem.batch(states, (j, "members"), retries=1, reserve=int(not self.problem.cycled))
         alive = succeeded(outputs)
-        if alive.sum() < max(2, len(alive) / 2):
-            raise too_many_failures(self.context, int((~alive).sum()), len(alive))
+        require_majority(self.context, alive)
         if j == 0:
-            if self.task.reports and self.task.matrix is None and (outputs[alive] == outputs[alive.argmax()]).all():
+            ignored = (outputs[alive] == outputs[alive.argmax()]).all()
+            if ignored and not self.problem.cycled and self.problem.matrix is None:
                 raise insensitive()
-            self.localisation = localise(self.task, outputs[alive] if wants_innovations(self.task) else None)
-        return self.task.data.misfit(outputs)
+            self.localisation = self.localisation.settled(
+                self.problem.data, outputs[alive] if self.localisation.needs_predictions else None
+            )
+        return self.problem.data.misfit(outputs)
 
     def evaluate(self, j: int) -> Runs[None]:
         """Run the members. One that fails is redrawn from the Gaussian of the others, prediction and all."""
@@ -113,12 +117,12 @@ class Members:
             self.states = self.states + weights @ (u.T @ anomalies(self.states))
             self.controls = self.controls + weights @ (u.T @ anomalies(self.controls))
             return
-        dual = Dual(self.sites, seen if self.sites.reads is None else self.task.data.colour(seen))
-        weights = dual.solve(innovations.T, alpha)
+        jacobian = SiteJacobian(self.sites, seen if self.sites.reads is None else self.problem.data.colour(seen))
+        weights = jacobian.solve(innovations.T, alpha)
         self.residual = self.residual + innovations.mean(axis=0) - alpha * weights.mean(axis=1)
-        weights, modes, self.states = dual.scatter(weights), anomalies(self.states), self.states.copy()
+        weights, modes, self.states = jacobian.scatter(weights), anomalies(self.states), self.states.copy()
         for cells, columns, block in self.sites.state:
-            self.states[:, cells] += (block * (modes[:, cells].T @ dual.seen[:, columns]) @ weights[columns]).T
+            self.states[:, cells] += (block * (modes[:, cells].T @ jacobian.seen[:, columns]) @ weights[columns]).T
 
     def assimilate(self, j: int, alpha: float, perturb: bool = True) -> None:
         """One Kalman update with the error covariance alpha R."""
@@ -133,21 +137,27 @@ class Members:
         return cost
 
 
-def drive(task: Task, context: Context, iterate: Callable[[Members], Runs[Stop]]) -> Runs[Solution]:
+def drive(problem: FlatProblem, context: Context, iterate: Callable[[Members], Runs[Stop]]) -> Runs[Solution]:
     """Run the background, iterate, and run the final mean for its true cost."""
-    members = Members(task, context)
-    first = yield from task.first_run(task.prior.mean)
-    members.residual = task.data.misfit(first)
+    if problem.noisy:
+        warn("noisy has no effect on the ensemble methods, which treat every model alike. It is for method='slm'.")
+    members = Members(problem, context)
+    first = yield from problem.first_run(np.empty(0), problem.prior.mean)
+    members.residual = first.misfit
     try:
         stop = yield from iterate(members)
     except Halt as halt:
         stop = halt.stop
     mean = members.states.mean(axis=0)
-    prediction = task.data.values + task.data.colour(members.residual)
-    notes: dict[str, Any] = {"route": "ensemble", "covariance": task.prior.description, **members.localisation.notes()}
-    if context.history and task.reports:
+    prediction = problem.data.values + problem.data.colour(members.residual)
+    notes: dict[str, object] = {
+        "route": "ensemble",
+        "covariance": members.prior.description,
+        **members.localisation.notes(),
+    }
+    if context.history and not problem.cycled:
         try:
-            outputs = yield task.batch(mean[None], (len(context.history), "final"), retries=2)
+            outputs = yield problem.batch(mean[None], (len(context.history), "final"), retries=2)
         except Halt:
             outputs = np.full((1, 1), np.nan)
         if succeeded(outputs)[0]:
@@ -156,8 +166,8 @@ def drive(task: Task, context: Context, iterate: Callable[[Members], Runs[Stop]]
             notes["cost_note"] = "an estimate, since the analysis itself could not be run"
         if members._background_cost is None:
             notes["cost_note"] = "the data term only, since this localised covariance is too large to invert"
-    cost, spread = members.cost(task.data.misfit(prediction)), sample_spread(members.states - mean)
-    return Solution(mean, members.states, spread, cost, first, prediction, stop, notes)
+    cost, spread = members.cost(problem.data.misfit(prediction)), sample_spread(members.states - mean)
+    return Solution(mean, members.states, spread, cost, first.prediction, prediction, stop, notes)
 
 
 def unfinished(limit: int) -> Stop:

@@ -12,7 +12,7 @@ from ..core.errors import check_integer, check_number
 from ..core.quadratic import half_square
 from ..core.runs import Context, Runs
 from ..core.status import Status, Stop
-from ..problem.flat import Solution, Task
+from ..problem.flat import FlatProblem, Solution
 from .members import Members, drive, unfinished
 
 
@@ -54,7 +54,7 @@ def _localised(members: Members, settings: Settings, j: int) -> float:
     return float(moved.mean())
 
 
-def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
+def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solution]:
     """Iterate until the cost no longer falls."""
 
     def iterate(members: Members) -> Runs[Stop]:
@@ -67,4 +67,4 @@ def run(task: Task, settings: Settings, context: Context) -> Runs[Solution]:
                 return Stop(Status.CONVERGED, "The cost no longer falls within the span of the members.")
         return unfinished(settings.max_iterations)
 
-    return drive(task, context, iterate)
+    return drive(problem, context, iterate)

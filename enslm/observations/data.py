@@ -1,11 +1,12 @@
-"""Observations as flat vectors, with the Gaussian model of their errors."""
+"""Observations as flat vectors, with the covariance of their errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
 
 from ..core.runs import Array
+from .errors import ErrorModel
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,8 @@ class Data:
     std: Array
     blocks: tuple[tuple[slice, Array], ...] = ()
     """The span and the lower Cholesky factor of each block of correlated errors."""
+    errors: ErrorModel = field(default_factory=ErrorModel)
+    """The distribution of the whitened errors."""
 
     def misfit(self, predictions: Array) -> Array:
         """R^(-1/2) (predictions - values), along the last axis."""

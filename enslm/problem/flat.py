@@ -1,17 +1,50 @@
 """An inverse problem in flat vectors, as every method sees it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
+
+import scipy.sparse
 
 from ..background.prior import Prior
-from ..core.runs import Array, Batch, Key, Runs
+from ..background.roots import Root
+from ..core.runs import Array, Batch, Key, Matrix, Runs
 from ..core.status import Stop
-from ..forward.derivatives import Derivatives
+from ..forward.operator import Ticket
+from ..forward.trajectory import Leg
+from ..localisation.taper import NO_LOCALISATION, Localisation
 from ..observations.data import Data
 
 
+class KnownDerivatives(Protocol):
+    """Derivatives of the forward operator that the user supplies."""
+
+    @property
+    def cheap(self) -> bool:
+        """Whether a product costs little beside a model run."""
+
+    @property
+    def first_runner(self) -> Callable[[Array, Ticket], Array] | None:
+        """If set, it makes the first run, and notes the order of the model's outputs."""
+
+    def at(self, x: Array) -> Matrix:
+        """The Jacobian at a physical state."""
+
+
+class ModelErrors(NamedTuple):
+    """What makes a window's constraint weak. Each sequence has an entry for each time, from the window's start."""
+
+    root: Root
+    """Of the covariance of the error that the model gains in one interval."""
+    times: tuple[int, ...]
+    elapses: tuple[bool, ...]
+    """Whether any time has passed since the time before. True at the start."""
+    observations: tuple[int, ...]
+    """How many of the data belong to the time."""
+
+
 @dataclass(frozen=True)
-class Task:
+class FlatProblem:
     """The prior, the data, and what is known about the forward operator."""
 
     prior: Prior
@@ -19,28 +52,31 @@ class Task:
     members: int
     linear: bool = False
     noisy: bool = False
-    derivatives: Derivatives | None = None
-    matrix: Any = None
-    """The operator itself, where it is a sparse interpolation."""
-    positions: Array | None = None
-    """Where the observations lie, in the prior's geometry."""
-    reports: bool = True
-    """Whether the exact cost and spread are wanted, or only the members, as in cycling."""
-    sites: Any = None
-    """The observations' places in the taper, where they are known from an earlier analysis."""
-    job: Any = None
-    """Passed to the model with each batch."""
+    localisation: Localisation = NO_LOCALISATION
+    derivatives: KnownDerivatives | None = None
+    matrix: scipy.sparse.csr_array | None = None
+    """The operator itself, where it is an interpolation."""
+    leg: Leg | None = None
+    """For a model in time, the part of the schedule that each run covers."""
+    model_errors: ModelErrors | None = None
+    cycled: bool = False
+    """One window of many, where the members matter and the exact cost and spread do not."""
 
-    def batch(self, latent: Array, key: Key, **options: Any) -> Batch:
+    def batch(self, latent: Array, key: Key, retries: int = 0, reserve: int = 0) -> Batch:
         """A request to run these transformed states."""
-        return Batch(self.prior.transform.to_physical(latent), key, self.data.values.size, job=self.job, **options)
+        states = self.prior.transform.to_physical(latent)
+        return Batch(states, key, self.data.values.size, retries, reserve, job=self.leg)
 
-    def first_run(self, latent: Array) -> Runs[Array]:
-        """The prediction at the starting point, which must succeed."""
-        learn = self.derivatives.learn_labels if self.derivatives and self.derivatives.needs_labels else None
-        retries = 2 if self.reports else 6  # a long cycled run has many starting points to be unlucky at
-        outputs = yield self.batch(latent[None], (0, "start"), retries=retries, first=True, inline=learn)
-        return outputs[0]
+    def first_run(self, control: Array, latent: Array) -> Runs["Point"]:
+        """Run the starting point, which must succeed."""
+        learn = self.derivatives.first_runner if self.derivatives else None
+        retries = 6 if self.cycled else 2  # a long cycled run has many starting points to be unlucky at
+        outputs = yield self.batch(latent[None], (0, "start"), retries)._replace(first=True, inline=learn)
+        return self.point(control, latent, outputs[0])
+
+    def point(self, control: Array, latent: Array, prediction: Array) -> "Point":
+        """A finished run."""
+        return Point(control, latent, prediction, self.data.misfit(prediction))
 
 
 class Point(NamedTuple):
@@ -48,6 +84,7 @@ class Point(NamedTuple):
 
     control: Array
     latent: Array
+    """The transformed state."""
     prediction: Array
     misfit: Array
     """R^(-1/2) (prediction - observations)."""
@@ -63,5 +100,5 @@ class Solution(NamedTuple):
     first_prediction: Array
     prediction: Array
     stop: Stop
-    notes: dict[str, Any]
+    notes: dict[str, object]
     """The route taken, the choices made along it, and the degrees of freedom for signal."""

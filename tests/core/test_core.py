@@ -7,7 +7,8 @@ import enslm
 from enslm.core.loop import scaled_gradient
 from enslm.core.quadratic import MatrixQuadratic
 from enslm.core.steps import STEP_SOLVERS
-from enslm.linearise.jacobians import Explicit, MapQuadratic
+from enslm.inversion.terms import MapQuadratic
+from enslm.linearise.jacobians import ColumnJacobian
 from references import bent_problem, linear_case
 
 
@@ -20,7 +21,7 @@ def test_steps_meet_the_papers_assumptions(solver, structured, rng):
         model = MatrixQuadratic(r, J)
         if structured:
             z = rng.standard_normal(n)
-            model = MapQuadratic(z, r, Explicit(J.T, n))
+            model = MapQuadratic(z, r, ColumnJacobian(J.T, n))
             J, r = np.vstack([np.eye(n), J]), np.r_[z, r]
         mu, g, norm = 10 ** rng.uniform(-4, 3), J.T @ r, np.linalg.norm(J, 2)
         gamma = mu * np.linalg.norm(g)

@@ -7,6 +7,7 @@ import pytest
 
 import enslm
 from enslm import Forward, Gaussian, Observations, Problem, solve
+from enslm.localisation.gaspari_cohn import GaspariCohn
 from enslm.localisation.kernels import Kernel
 from enslm_models import Darcy
 from references import linear_case
@@ -75,5 +76,7 @@ def test_a_large_ensemble_is_not_copied(rng):
 
 def test_the_compiled_taper_is_the_plain_one(rng):
     points = rng.random((60_000, 3))
-    blocks = [Kernel(points[:count], 0.3).between(points[:50], points[50:120]) for count in (200, 60_000)]
+    blocks = [
+        Kernel(points[:count], 0.3, GaspariCohn()).between(points[:50], points[50:120]) for count in (200, 60_000)
+    ]
     np.testing.assert_allclose(*blocks, atol=1e-14)
