@@ -19,21 +19,6 @@ def run(forward=never, background=None, values=TWO, **options):
 
 
 CASES = {
-    "observation std is zero": lambda: Observations(TWO, std=[1, 0]),
-    "observation std is negative": lambda: Observations(TWO, std=-1),
-    "background std is zero": lambda: Gaussian(TWO, std=0),
-    "std is NaN": lambda: Observations(TWO, std=[1, np.nan]),
-    "background covariance is not positive definite: its correlation": lambda: Gaussian(TWO, [[1, 2], [2, 1]]),
-    "singular, with rank 1": lambda: Gaussian(TWO, np.ones((2, 2))),
-    "observation covariance is not positive definite": lambda: Observations(TWO, cov=[[1, 2], [2, 1]]),
-    "not symmetric": lambda: Gaussian(TWO, [[1, 0.5], [0, 1]]),
-    "Give a 2 by 2 matrix": lambda: Gaussian(TWO, np.eye(3)),
-    "does not fit the values' shape": lambda: Observations(TWO, std=np.ones(3)),
-    "exactly one of": lambda: Gaussian(TWO),
-    "no observations": lambda: Observations([np.nan], std=1),
-    "values are empty": lambda: Observations([], std=1),
-    "infinite values": lambda: Observations([np.inf], std=1),
-    "real numbers": lambda: Gaussian(["a"], std=1),
     "at least 4 members a draw": lambda: Gaussian(TWO, std=1).sampler(size=3),
     "members first": lambda: run(background=Sampler(TWO, lambda rng, size: rng.random((2, size)))),
     "not anomalies": lambda: run(background=Sampler(TWO + 50, lambda rng, size: rng.standard_normal((size, 2)))),

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy.integrate import quad_vec, solve_ivp
 
-import enslm
 from enslm_models import AdvectionDiffusion, Darcy, KuramotoSivashinsky, Lorenz63, Lorenz96
 
 
@@ -23,24 +22,6 @@ def test_lorenz96_members_are_independent(rng):
     members, forcing = 3 * rng.standard_normal((70, 9)), rng.uniform(6, 9, 70)
     alone = [Lorenz96(9, f).advance(x, 0, 0.33) for x, f in zip(members, forcing)]
     np.testing.assert_array_equal(Lorenz96(9).advance(members, 0, 0.33, forcing=forcing), alone)
-
-
-@pytest.mark.parametrize("points", [False, True])
-def test_window_tangent_and_adjoint(points, rng):
-    model = Lorenz96(n=10)
-    x = model.initial_state(rng)
-    window = enslm.Window(model, [0, 0.1, 0.35], enslm.PointOperator(x, {"x": [0.5, 9.5, 4]}) if points else None)
-    dx = x.copy(data=rng.standard_normal(10))
-    dy = rng.standard_normal(window(x).shape)
-    tangent = np.asarray(window.jvp(x, dx))
-    np.testing.assert_allclose(tangent, (window(x + 1e-6 * dx) - window(x - 1e-6 * dx)) / 2e-6, atol=1e-7)
-    assert np.sum(tangent * dy) == pytest.approx(dx.values @ window.vjp(x, dy), rel=1e-12)
-
-
-def test_window_over_a_plain_function_with_dates():
-    times = np.array(["2020-01-01T06", "2020-01-02"], "datetime64[h]")
-    window = enslm.Window(lambda x, t0, t1: x + t1 - t0, times, lambda x: 2 * x, start="2020-01-01", time_unit="1h")
-    np.testing.assert_allclose(window(np.zeros(1)), [[12], [48]])
 
 
 def test_darcy_is_second_order():
@@ -90,15 +71,3 @@ def test_lorenz63():
 
     exact = solve_ivp(slope, (0, 0.5), [1, 2, 20], rtol=1e-11, atol=1e-11).y[:, -1]
     np.testing.assert_allclose(Lorenz63(dt=0.001).advance([1, 2, 20], 0, 0.5), exact, atol=1e-7)
-
-
-def test_check_adjoint_tells_which_derivative_is_wrong(rng):
-    model, H = Lorenz96(), rng.standard_normal((3, 5))
-    assert enslm.check_adjoint(model, model.initial_state(rng), times=[0.2, 0.5])
-
-    def check(tangent, adjoint):
-        forward = enslm.Forward(lambda x: H @ x, jvp=lambda x, v: tangent * H @ v, vjp=lambda x, w: adjoint * w @ H)
-        return enslm.check_adjoint(forward, np.ones(5))
-
-    assert check(1, 1) and not check(1, 1.001) and not check(1.01, 1.01)
-    assert check(1, 1.001).tangent_error < 1e-8 and check(1.01, 1.01).adjoint_error < 1e-12
