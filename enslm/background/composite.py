@@ -11,7 +11,34 @@ import scipy.linalg
 from ..core.errors import InputError
 from ..core.runs import Array, stream
 from ..localisation.kernels import Kernel
-from .roots import DENSE, DiagonalRoot, EnsembleRoot, MatrixRoot, Root, principal_root, root_of_covariance
+from .roots import (
+    DENSE,
+    PIECE,
+    DiagonalRoot,
+    EnsembleRoot,
+    MatrixRoot,
+    Root,
+    fixed_signs,
+    principal_root,
+    root_of_covariance,
+)
+
+COMPACTED = 500
+"""The largest state for which a sum of covariances is formed and factorised. Cycling does that for each window."""
+
+TAPER_NUMBERS, TAPER_MODES = 2**27, 1000
+"""The most numbers, a gigabyte, and the most modes that stand for a taper. Each mode is a control for each member."""
+TAPER_GOAL, TAPER_LIMIT = 0.01, 0.5
+"""The share of a cell's variance that the taper's modes may miss: as an aim, and before they are refused."""
+
+FEW = 16
+"""Up to this many cells or modes, putting the important ones first is not worth its cost. Found by trial."""
+SKETCH_NUMBERS = 2**25
+"""The most numbers, 256 MB, in the modes of a sketch."""
+SKETCH_CUTOFF = 1e-11
+"""The share of the largest eigenvalue below which a sketched one is too near rounding to divide by."""
+REMAINDER = 0.5
+"""The most that a control of the remainder weighs beside the last leading mode, so that it ranks after them all."""
 
 
 def _spans(sizes: list[int]) -> list[slice]:
@@ -55,7 +82,7 @@ def block_root(parts: list[Root]) -> Root:
 
 
 class SumRoot(Root):
-    """A weighted sum of covariances."""
+    """A weighted sum of covariances: B = sum_i s_i B_i has the root [sqrt(s_1) L_1, sqrt(s_2) L_2, ...]."""
 
     principal = False
 
@@ -65,7 +92,8 @@ class SumRoot(Root):
         self.size, self.rank = parts[0].size, self.controls[-1].stop
 
     def apply(self, z: Array) -> Array:
-        return np.sum([c * p.apply(z[..., span]) for c, p, span in zip(self.scales, self.parts, self.controls)], axis=0)
+        terms = zip(self.scales, self.parts, self.controls)
+        return np.sum([scale * part.apply(z[..., span]) for scale, part, span in terms], axis=0)
 
     def adjoint(self, x: Array) -> Array:
         return np.concatenate([c * part.adjoint(x) for c, part in zip(self.scales, self.parts)], axis=-1)
@@ -78,14 +106,17 @@ class SumRoot(Root):
 def sum_root(parts: list[Root], shares: list[float]) -> Root:
     """The root of a weighted sum of covariances, with no more controls than cells where that is cheap."""
     root = SumRoot(parts, shares)
-    if root.size > 500 or root.rank <= root.size:
+    if root.size > COMPACTED or root.rank <= root.size:
         return root
     modes = root.adjoint(np.eye(root.size))
     return root_of_covariance(modes @ modes.T)
 
 
 class ModulatedRoot(Root):
-    """An ensemble covariance times a correlation, element by element: each member times each correlation mode."""
+    """An ensemble covariance times a correlation, element by element (Bishop and Hodyss 2009).
+
+    With anomalies a_i and correlation modes c_j, (sum_i a_i a_i') o (sum_j c_j c_j') has the modes a_i o c_j.
+    """
 
     principal = False
 
@@ -109,21 +140,30 @@ def localised_root(ensemble: EnsembleRoot, kernel: Kernel) -> Root:
     if ensemble.size <= DENSE:
         modes = ensemble.modes_at(slice(None)) * ensemble.inverse_std
         return principal_root(ensemble.std, kernel.between(points, points) * (modes.T @ modes))
-    # Pivoted Cholesky, until the taper's diagonal is within 1% or the modes fill a gigabyte.
-    modes, left = np.empty((min(2**27 // ensemble.size, 1000), ensemble.size)), np.ones(ensemble.size)
-    count = 0
-    while count < len(modes) and left.max() > 0.01:
-        pivot = int(left.argmax())
-        column = kernel.between(points[[pivot]], points)[0] - modes[:count, pivot] @ modes[:count]
-        modes[count] = column / math.sqrt(left[pivot])
-        left -= modes[count] ** 2
-        count += 1
-    if left.max() > 0.5:
+    modes, missed = _pivoted_cholesky(kernel, min(TAPER_NUMBERS // ensemble.size, TAPER_MODES))
+    if missed.max() > TAPER_LIMIT:
         raise InputError(
             f"A half-width of {kernel.length:g} is too short for {ensemble.size:,} cells when the observations have "
             "no positions. Label the observations with the state's coordinates, or widen the localization."
         )
-    return ModulatedRoot(ensemble, MatrixRoot(modes[:count] / np.sqrt(1 - left)))
+    return ModulatedRoot(ensemble, MatrixRoot(modes / np.sqrt(1 - missed)))  # rescaled to a diagonal of ones
+
+
+def _pivoted_cholesky(kernel: Kernel, most: int) -> tuple[Array, Array]:
+    """Modes of a correlation, and the variance that they miss at each cell (Harbrecht, Peters and Schneider 2012).
+
+    Each mode is what the earlier ones leave of the column of the cell that they serve worst.
+    """
+    points = kernel.points
+    modes, missed = np.empty((most, len(points))), np.ones(len(points))
+    count = 0
+    while count < most and missed.max() > TAPER_GOAL:
+        pivot = int(missed.argmax())
+        column = kernel.between(points[[pivot]], points)[0] - modes[:count, pivot] @ modes[:count]
+        modes[count] = column / math.sqrt(missed[pivot])
+        missed -= modes[count] ** 2
+        count += 1
+    return modes[:count], missed
 
 
 class CosineRoot(Root):
@@ -133,7 +173,9 @@ class CosineRoot(Root):
         self.std, self.shape = root.std, root.shape
         self.size = self.rank = root.size
         self.axes = tuple(range(-len(self.shape), 0))
-        self.weights = np.ravel((1.0 + sum(np.ix_(*[np.arange(n) ** 2 for n in self.shape]))) ** -0.25)
+        # All controls have the same variance. The weights only rank them, by one over the root of the wavenumber.
+        squared_wavenumbers = sum(np.ix_(*[np.arange(n) ** 2 for n in self.shape]))
+        self.weights = np.ravel((1.0 + squared_wavenumbers) ** -0.25)
 
     def apply(self, z: Array) -> Array:
         grid = z.reshape(*z.shape[:-1], *self.shape)
@@ -145,13 +187,17 @@ class CosineRoot(Root):
 
 
 class LeadingRoot(Root):
-    """The same covariance, with its leading modes as the first controls and the remainder after them."""
+    """The same covariance, with its leading modes as the first controls and the remainder after them.
+
+    With the modes as the rows of M and their duals as those of D, the root is [M', (I - M' D) L].
+    Since M = D B and D B D' = I, the two parts' covariances add up to B exactly.
+    """
 
     def __init__(self, root: Root, modes: Array, duals: Array, weights: Array) -> None:
         self.root, self.modes, self.duals, self.std = root, modes, duals, root.std
         self.size, self.rank = root.size, len(modes) + root.rank
         rest = np.minimum(root.weights, weights[-1])
-        self.weights = np.concatenate([weights, rest * min(1.0, 0.5 * weights[-1] / rest.max())])
+        self.weights = np.concatenate([weights, rest * min(1.0, REMAINDER * weights[-1] / rest.max())])
 
     def apply(self, z: Array) -> Array:
         rows, count = z.reshape(-1, self.rank), len(self.modes)
@@ -171,26 +217,39 @@ def leading(root: Root, count: int) -> Root:
     if isinstance(root, BlockRoot):
         return BlockRoot([leading(part, count) for part in root.parts])
     if isinstance(root, DiagonalRoot):
-        return CosineRoot(root) if root.size > 16 else root
-    count = min(count, root.rank, root.size, 2**25 // root.size)
-    if root.principal or count < min(16, root.rank, root.size):
+        return CosineRoot(root) if root.size > FEW else root
+    count = min(count, root.rank, root.size, SKETCH_NUMBERS // root.size)
+    if root.principal or count < min(FEW, root.rank, root.size):
         return root
+    modes, duals, weights = _nystrom(root, count)
+    if count == min(root.rank, root.size):
+        return MatrixRoot(modes, weights)
+    return LeadingRoot(root, modes, duals, weights)
+
+
+def _nystrom(root: Root, count: int) -> tuple[Array, Array, Array]:
+    """About `count` leading modes of a covariance, their duals, and their lengths in units of `std`.
+
+    The correlation C is approximated by C Q' (Q C Q')^-1 Q C, where the orthonormal rows of Q span the
+    images under C of random vectors (Halko, Martinsson and Tropp 2011).
+    """
 
     def correlate(rows: Array) -> Array:
-        pieces = np.array_split(rows, min(len(rows), 1 + len(rows) * root.rank // 2**23))
+        pieces = np.array_split(rows, min(len(rows), 1 + len(rows) * root.rank // PIECE))
         return root.inverse_std * np.concatenate([root.apply(root.adjoint(p * root.inverse_std)) for p in pieces])
 
     sketch = correlate(stream(0, "sketch").standard_normal((count, root.size)))
     basis = scipy.linalg.qr(sketch.T, mode="economic", overwrite_a=True)[0].T
     images = correlate(basis)
     values, vectors = np.linalg.eigh(images @ basis.T)
-    keep = values > 1e-11 * values[-1]
+    keep = values > SKETCH_CUTOFF * values[-1]
     whiten = (vectors[:, keep] / np.sqrt(values[keep])).T
-    modes = whiten @ images
-    values, vectors = np.linalg.eigh(modes @ modes.T)
+    factor = whiten @ images
+
+    # Turn the factor's rows into orthogonal modes, the longest first.
+    values, vectors = np.linalg.eigh(factor @ factor.T)
     turn = vectors.T[::-1]
-    turn = turn * np.where(turn @ (modes @ np.cos(np.arange(root.size))) < 0, -1, 1)[:, None]
-    modes, weights = turn @ modes * root.std, np.sqrt(np.maximum(values[::-1], 1e-16 * values[-1]))
-    if count == min(root.rank, root.size):
-        return MatrixRoot(modes, weights)
-    return LeadingRoot(root, modes, turn @ whiten @ basis * root.inverse_std, weights)
+    patternless = np.cos(np.arange(root.size))
+    turn = turn * fixed_signs(turn @ (factor @ patternless))[:, None]
+    lengths = np.sqrt(np.maximum(values[::-1], 1e-16 * values[-1]))  # rounding may leave one below zero
+    return turn @ factor * root.std, turn @ whiten @ basis * root.inverse_std, lengths

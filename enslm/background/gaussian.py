@@ -1,15 +1,14 @@
 """A background with a known covariance."""
 
-from typing import Any
-
 import numpy as np
 
 from ..core.errors import InputError
 from ..core.runs import Context
-from ..grids.layout import State
-from .covariances import independent, root_of
+from ..grids.layout import PerCell, State
+from .covariances import CovarianceSpec, independent, root_of
 from .prior import Background, Prior
 from .sampler import Sampler
+from .transforms import TransformSpec
 
 
 class Gaussian(Background):
@@ -26,7 +25,14 @@ class Gaussian(Background):
             is that of the logarithm or the logit.
     """
 
-    def __init__(self, mean: State, cov: Any = None, *, std: Any = None, transform: Any = None) -> None:
+    def __init__(
+        self,
+        mean: State,
+        cov: CovarianceSpec | None = None,
+        *,
+        std: PerCell | None = None,
+        transform: TransformSpec = None,
+    ) -> None:
         if (std is None) == (cov is None):
             raise InputError("A Gaussian background needs its uncertainty: give exactly one of cov= and std=.")
         self._set_mean(mean, transform)

@@ -13,7 +13,7 @@ from ..grids.layout import Layout, State
 from ..localisation.taper import NO_LOCALISATION, Localisation
 from .norms import BackgroundCost
 from .roots import EnsembleRoot, Root, root_of_covariance
-from .transforms import Transform
+from .transforms import Transform, TransformSpec
 
 LARGE_DRAW, LARGE_DRAW_NUMBERS = 10**5, 10**7
 """A draw that stands for the covariance itself has a sampling error of 0.3%, unless it would pass 80 MB."""
@@ -112,7 +112,7 @@ class Background(ABC):
         """The localisation that the covariance asks for, before the observations are placed."""
         return NO_LOCALISATION
 
-    def _set_mean(self, mean: State, transform: object) -> None:
+    def _set_mean(self, mean: State, transform: TransformSpec) -> None:
         self._layout = Layout(mean, "The background")
         if self._layout.size == 0:
             raise InputError("The background is empty or all NaN, so there is nothing to estimate.")

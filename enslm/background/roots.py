@@ -17,6 +17,20 @@ from ..localisation.kernels import Kernel
 
 DENSE = 2500
 """The largest state whose covariance is formed and factorised when it was not given as a matrix."""
+PIECE = 2**23
+"""The most numbers, 64 MB, in the rows that a root is applied to at once."""
+COPIED = 2**22
+"""The most numbers, 32 MB, in an ensemble of which a centred copy is kept."""
+CELLS_AT_ONCE = 4096
+"""The cells of a large ensemble that are centred together."""
+CONSTANT = 1e-14
+"""A spread below this share of the mean is rounding: the cell is constant."""
+TILT = 1e-3
+"""The rescaling that splits repeated eigenvalues: far above rounding, and too slight to reorder distinct ones much."""
+ROUNDING = 1e-15
+"""Times the root of the size: the share of the largest eigenvalue below which one is rounding."""
+NEGLIGIBLE = 1e-7
+"""The share of the largest eigenvalue that the entries of a single-precision matrix can account for."""
 
 
 class Root(ABC):
@@ -55,17 +69,18 @@ class Root(ABC):
     def columns(self, index: Array) -> Array:
         """The columns of L for some controls, as rows."""
         rows = np.empty((index.size, self.size))
-        step = max(1, 2**23 // self.rank)
+        step = max(1, PIECE // self.rank)
         for start in range(0, index.size, step):
-            units = np.zeros((index[start : start + step].size, self.rank))
-            units[np.arange(len(units)), index[start : start + step]] = 1
+            controls = index[start : start + step]
+            units = np.zeros((controls.size, self.rank))
+            units[np.arange(controls.size), controls] = 1
             rows[start : start + step] = self.apply(units)
         return rows
 
     def variance_of(self, controls: Array) -> Array:
         """The sum over the rows c of (L c)^2, in pieces of bounded size."""
         total = np.zeros(self.size)
-        step = max(1, 2**24 // max(self.size, self.rank))
+        step = max(1, 2 * PIECE // max(self.size, self.rank))
         for start in range(0, len(controls), step):
             fields = self.apply(controls[start : start + step])
             total += np.einsum("ij,ij->j", fields, fields)
@@ -108,7 +123,10 @@ class MatrixRoot(Root):
 
 
 class EnsembleRoot(Root):
-    """The anomalies of an ensemble, over sqrt(N - 1). A large ensemble is never copied."""
+    """The anomalies of an ensemble, L z = inflation / sqrt(N - 1) sum_i z_i (x_i - mean).
+
+    A large ensemble is never copied. Centring z in its place gives the same sum.
+    """
 
     principal = False
 
@@ -116,7 +134,7 @@ class EnsembleRoot(Root):
         self.members, self.mean, self.inflation = members, mean, inflation
         self.rank, self.size = members.shape
         self.scale = inflation / math.sqrt(self.rank - 1)
-        self._centred = members.size <= 2**22
+        self._centred = members.size <= COPIED
         self._rows = members - mean if self._centred else members
 
     def apply(self, z: Array) -> Array:
@@ -138,35 +156,48 @@ class EnsembleRoot(Root):
     @cached_property
     def std(self) -> Array:
         std = np.empty(self.size)
-        for start in range(0, self.size, 4096):
-            piece = self.modes_at(slice(start, start + 4096))
-            std[start : start + 4096] = np.sqrt(np.einsum("ij,ij->j", piece, piece))
-        return np.where(std > 1e-14 * np.abs(self.mean), std, 0.0)
+        for start in range(0, self.size, CELLS_AT_ONCE):
+            cells = slice(start, start + CELLS_AT_ONCE)
+            piece = self.modes_at(cells)
+            std[cells] = np.sqrt(np.einsum("ij,ij->j", piece, piece))
+        return np.where(std > CONSTANT * np.abs(self.mean), std, 0.0)
 
 
 def principal_root(std: Array, correlation: Array, what: str | None = None) -> MatrixRoot:
     """The principal modes of a correlation matrix, scaled to `std`.
 
+    With T a diagonal matrix near the identity and T C T = V D V', the root is L = diag(std) T^-1 V D^(1/2).
     With `what`, the matrix is the user's and must be positive definite. A smooth kernel's matrix,
     whose eigenvalues fade into rounding, passes.
     """
     # A symmetric grid has repeated eigenvalues, whose vectors would turn with the last bit of the
     # input. A slight, fixed rescaling splits them, and cancels in the root.
-    tilt = 1 + 1e-3 * stream(0, "tilt").random(std.size)
+    tilt = 1 + TILT * stream(0, "tilt").random(std.size)
     values, vectors = scipy.linalg.eigh(correlation * tilt * tilt[:, None], driver="evd", check_finite=False)
-    keep = values > 1e-15 * math.sqrt(std.size) * values[-1]
+    keep = values > ROUNDING * math.sqrt(std.size) * values[-1]
     if what is not None:
-        if values[0] < -1e-7 * values[-1]:
-            raise not_positive_definite(what, f"its correlation has the eigenvalue {values[0]:.3g}")
-        if not keep.all() and values[keep][0] > 1e-7 * values[-1]:
-            raise not_positive_definite(
-                what,
-                f"it is singular, with rank {keep.sum()} of {keep.size}",
-                "Give its factor as LowRank(modes), or the members it came from as Ensemble(members).",
-            )
+        _require_definite(values, keep, what)
     weights, modes = np.sqrt(values[keep][::-1]), vectors[:, keep][:, ::-1].T
-    signs = np.where(modes @ np.cos(1e5 * tilt) < 0, -1.0, 1.0)
-    return MatrixRoot(modes * (signs * weights)[:, None] * (std / tilt), weights)
+    patternless = np.cos(1e5 * tilt)
+    return MatrixRoot(modes * (fixed_signs(modes @ patternless) * weights)[:, None] * (std / tilt), weights)
+
+
+def fixed_signs(projections: Array) -> Array:
+    """An eigenvector's sign depends on the machine. These factors make its projection on a fixed vector positive."""
+    return np.where(projections < 0, -1.0, 1.0)
+
+
+def _require_definite(values: Array, keep: Array, what: str) -> None:
+    """Refuse rising eigenvalues that start below zero, or that jump from rounding to a fair size."""
+    negligible = NEGLIGIBLE * values[-1]
+    if values[0] < -negligible:
+        raise not_positive_definite(what, f"its correlation has the eigenvalue {values[0]:.3g}")
+    if not keep.all() and values[keep][0] > negligible:
+        raise not_positive_definite(
+            what,
+            f"it is singular, with rank {keep.sum()} of {keep.size}",
+            "Give its factor as LowRank(modes), or the members it came from as Ensemble(members).",
+        )
 
 
 def root_of_covariance(covariance: Array) -> MatrixRoot:

@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..core.runs import Array
 
 EARTH_RADIUS = 6371.0
-"""In km."""
+"""The mean radius, in km."""
 
 NAMES = {
     "lat": {"lat", "lats", "latitude", "navlat", "xlat", "geolat", "tlat", "latrho", "latcell", "latt", "gphit"},
@@ -84,7 +84,7 @@ def degrees(variable: xr.Variable) -> Array:
     return np.degrees(values) if str(variable.attrs.get("units", "")).startswith("rad") else values
 
 
-def on_sphere(lat: Any, lon: Any) -> Array:
+def on_sphere(lat: ArrayLike, lon: ArrayLike) -> Array:
     """Cartesian positions in km, along a new last axis."""
     lat, lon = np.radians(np.asarray(lat, float)), np.radians(np.asarray(lon, float))
     return EARTH_RADIUS * np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)

@@ -6,7 +6,6 @@ a circle. Distances are then chords, on which every correlation function stays p
 
 from collections.abc import Hashable, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -52,14 +51,13 @@ class Geometry:
             names = _lat_lon(template) if self.sphere else list(self.axes)
             if names and all(name in template.coords or name in template.dims for name in names):
                 columns = [xr.Variable("cell", field.coordinate(name), template[name].attrs) for name in names]
-                parts.append(
-                    self._embed([coordinates.degrees(c) if self.sphere else c.values.astype(float) for c in columns])
-                )
+                numbers = [coordinates.degrees(c) if self.sphere else c.values.astype(float) for c in columns]
+                parts.append(self._embed(numbers))
             else:
-                parts.append(np.full((field.span.stop - field.span.start, len(self.columns)), np.nan))
+                parts.append(np.full((field.size, len(self.columns)), np.nan))
         return np.concatenate(parts)
 
-    def of_points(self, points: Mapping[Any, Array]) -> Array | None:
+    def of_points(self, points: Mapping[Hashable, Array]) -> Array | None:
         """The positions of points given by coordinate name. None if an axis is missing."""
         by_role = {coordinates.role_of_name(name): values for name, values in points.items()}
         roles = ["lat", "lon"] if self.sphere else [""] * len(self.axes)
@@ -76,11 +74,9 @@ class Geometry:
     @property
     def columns(self) -> list[Hashable]:
         """The plain axis behind each column of `points`."""
-        return (
-            [None] * 3
-            if self.sphere
-            else [name for name, period in self.axes.items() for _ in range(2 if period else 1)]
-        )
+        if self.sphere:
+            return [None] * 3
+        return [name for name, period in self.axes.items() for _ in range(2 if period else 1)]
 
     def _lines(self) -> list[tuple[int, float | None]]:
         """The first column of each axis, and its radius if it is a circle. On the sphere, that is the equator."""
@@ -93,9 +89,8 @@ class Geometry:
         columns = []
         for k, radius in self._lines():
             if radius:
-                columns.append(
-                    radius * np.angle((points[:, k] + 1j * points[:, k + 1]) * (origin[k] - 1j * origin[k + 1]))
-                )
+                turn = (points[:, k] + 1j * points[:, k + 1]) * (origin[k] - 1j * origin[k + 1])
+                columns.append(radius * np.angle(turn))
             else:
                 columns.append(points[:, k] - origin[k])
         return np.stack(columns, axis=1)

@@ -1,24 +1,34 @@
 """Interpolation from a gridded state to points."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError, nearest
 from ..core.runs import Array
 from . import stencils
 from .coordinates import degrees, find, is_date, on_sphere, period, role, role_of_name
 from .layout import Field, Layout, as_floats
+from .matrices import Sparse
 from .stencils import Stencil
 
 USED, MISSING, OFF_GRID, OUTSIDE_TIME, ON_LAND = ("used", "missing", "off the grid", "outside the time span", "on land")
 
+Points: TypeAlias = Mapping[Any, Array]
+"""The points' values of each coordinate, by its name."""
 
-def locate(layout: Layout, points: Mapping[Any, Array], variable: Any = None) -> tuple[Any, Array]:
+TIE = 1e-9
+"""Weights this close are equal, so a point midway between a sea cell and a land cell is at sea."""
+LARGEST_LONGITUDE = 720
+"""In degrees. Anything beyond two turns is a fill value such as -999, and must not wrap onto the grid."""
+
+
+def locate(layout: Layout, points: Points, variable: ArrayLike | None = None) -> tuple[Sparse, Array]:
     """The interpolation matrix on flat states, and each point's status. Unusable points get empty rows."""
     if not layout.labelled:
         raise InputError("Interpolation needs coordinates. Give the state as a DataArray or a Dataset.")
@@ -42,14 +52,13 @@ def locate(layout: Layout, points: Mapping[Any, Array], variable: Any = None) ->
             subset = {key: np.broadcast_to(values, count)[rows] for key, values in points.items()}
             index, weight, status[rows] = _locate_field(field, subset, rows.size)
             keep = (weight > 0) & (status[rows] == USED)[:, None]
-            parts.append(
-                (weight[keep], np.broadcast_to(rows[:, None], keep.shape)[keep], index[keep] + field.span.start)
-            )
+            row_of_entry = np.broadcast_to(rows[:, None], keep.shape)
+            parts.append((weight[keep], row_of_entry[keep], index[keep] + field.span.start))
     weights, row, column = (np.concatenate(part) for part in zip(*parts)) if parts else ([], [], [])
     return scipy.sparse.csr_array((weights, (row, column)), shape=(count, layout.size)), status
 
 
-def resolve(template: xr.DataArray, points: Mapping[Any, Array]) -> dict[Hashable, Array]:
+def resolve(template: xr.DataArray, points: Points) -> dict[Hashable, Array]:
     """The points' coordinates under the template's own names. Those that it does not have are left out."""
     given: dict[Hashable, Array] = {}
     for name, values in points.items():
@@ -61,7 +70,12 @@ def resolve(template: xr.DataArray, points: Mapping[Any, Array]) -> dict[Hashabl
     return given
 
 
-def _locate_field(field: Field, points: Mapping[Any, Array], count: int) -> tuple[Array, Array, Array]:
+def _locate_field(field: Field, points: Points, count: int) -> tuple[Array, Array, Array]:
+    """The cells around each point, their weights, and the point's status.
+
+    The stencil is the outer product of those along each dimension. Masked cells are left out and the
+    other weights scaled up, unless the heaviest cell is masked: then the point is on land.
+    """
     template = field.template
     assert template is not None
     given = resolve(template, points)
@@ -86,7 +100,8 @@ def _locate_field(field: Field, points: Mapping[Any, Array], count: int) -> tupl
         number[field.valid] = np.arange(field.valid.size)
         index = number[index]
         sea = np.where(index >= 0, weight, 0.0)
-        status[(sea.max(axis=1) < weight.max(axis=1) - 1e-9) & (status == USED)] = ON_LAND
+        on_land = sea.max(axis=1) < weight.max(axis=1) - TIE
+        status[on_land & (status == USED)] = ON_LAND
         weight = sea / np.maximum(sea.sum(axis=1, keepdims=True), 1e-300)
     return index, weight, status
 
@@ -135,20 +150,27 @@ def _along(template: xr.DataArray, name: Hashable, points: Array) -> Stencil:
         return stencils.by_label(nodes, points)
     points = as_floats(points, f"The points' {name}")
     if kind == "lat" and (lon := find(template, "lon")) is not None:
-        # A grid that closes around a pole covers the cap beyond its last row.
-        line, lons = np.sort(nodes), template[lon].values
-        if lons.ndim == 1 and lons.size > 2 and stencils.along_axis(lon, lons, np.arange(360.0), 360).inside.all():
-            if 90 - line[-1] <= line[-1] - line[-2]:
-                points = np.where(points <= 90, np.minimum(points, line[-1]), points)
-            if 90 + line[0] <= line[1] - line[0]:
-                points = np.where(points >= -90, np.maximum(points, line[0]), points)
+        points = _off_the_caps(points, nodes, template[lon])
     if kind == "depth" and variable.attrs.get("positive", "down" if "depth" in str(name) else "") == "down":
         top, second = np.sort(nodes)[:2]
         if 0 < top <= second - top:  # the top level stands for the water above it too
             points = np.where(points >= 0, np.maximum(points, top), points)
     if kind == "lon":
-        points = np.where(np.abs(points) <= 720, points, np.nan)
+        points = np.where(np.abs(points) <= LARGEST_LONGITUDE, points, np.nan)
     return stencils.along_axis(name, nodes, points, 360 if kind == "lon" else period(variable))
+
+
+def _off_the_caps(points: Array, lats: Array, lon: xr.DataArray) -> Array:
+    """Latitudes, moved from a polar cap to the last row if the grid closes around the pole within one row of it."""
+    every_degree = np.arange(360.0)
+    if lon.ndim != 1 or lon.size <= 2 or not stencils.along_axis(lon.name, lon.values, every_degree, 360).inside.all():
+        return points
+    line = np.sort(lats)
+    if 90 - line[-1] <= line[-1] - line[-2]:
+        points = np.where(points <= 90, np.minimum(points, line[-1]), points)
+    if 90 + line[0] <= line[1] - line[0]:
+        points = np.where(points >= -90, np.maximum(points, line[0]), points)
+    return points
 
 
 def seconds(dates: Array, origin: Any) -> Array:

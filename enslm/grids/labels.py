@@ -1,7 +1,7 @@
 """Line one labelled array up with another, by label and never by position."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,15 @@ from ..core.runs import Array
 
 LABEL = "label"
 """A dimension of labels that came without a name for it, and so stands for any."""
+ROUNDING = 1e-6
+"""Labels within this share of the largest are the same: single precision has about seven digits."""
+CLOSE = 1e-3
+"""But they must also be within this share of the least gap, so that large, close labels stay apart."""
+
+T = TypeVar("T")
 
 
-def labelled(values: Any) -> Any:
+def labelled(values: T) -> T | xr.DataArray:
     """A pandas Series with labels, which row numbers are not, as a DataArray. Anything else as it is."""
     if isinstance(values, pd.Series) and values.index.nlevels == 1 and values.index.dtype.kind not in "iu":
         return xr.DataArray(values.to_numpy(), {LABEL: values.index.to_numpy()})
@@ -27,11 +33,9 @@ def match(array: xr.DataArray, template: xr.DataArray, what: str, lead: Hashable
     `array` may hold more labels than the template, and scalar dimensions that the template lacks.
     """
     if lead is None and array.ndim == template.ndim == 1 and LABEL in (*array.dims, *template.dims):
-        array = xr.DataArray(
-            array.values,
-            {template.dims[0]: array.indexes[array.dims[0]].values} if array.dims[0] in array.indexes else None,
-            template.dims,
-        )
+        own = array.dims[0]
+        coords = {template.dims[0]: array.indexes[own].values} if own in array.indexes else None
+        array = xr.DataArray(array.values, coords, template.dims)
     dims = (() if lead is None else (lead,)) + template.dims
     array = array.squeeze([dim for dim in array.dims if dim not in dims and array.sizes[dim] == 1])
     if set(array.dims) != set(dims):
@@ -85,8 +89,8 @@ def _index(columns: list[Array]) -> pd.Index:
 def _nearly(have: Array, want: Array) -> Array:
     """Match numbers that differ by rounding alone, such as 3 * 0.2 and 0.6, or single and double precision."""
     order = np.argsort(have)
-    tolerance = 1e-6 * np.abs(have).max()
+    tolerance = ROUNDING * np.abs(have).max()
     if have.size > 1:
-        tolerance = min(tolerance, 1e-3 * np.diff(have[order]).min())
+        tolerance = min(tolerance, CLOSE * np.diff(have[order]).min())
     found = pd.Index(have[order]).get_indexer(pd.Index(want), method="nearest", tolerance=tolerance)
     return np.where(found < 0, -1, order[found])

@@ -3,12 +3,13 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError, nearest
 from ..core.runs import Array
@@ -16,13 +17,15 @@ from .labels import LABEL, labelled, match
 
 State: TypeAlias = Any
 """A NumPy array, a DataArray or a Dataset."""
+PerCell: TypeAlias = ArrayLike | Mapping[Any, Any]
+"""A number, anything that broadcasts to a state, or a dict or Dataset with one of those for each field."""
 
 MEMBER = "member"
 STALE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max", "actual_range")
 """Attributes about the old values. Readers would use them to mask the new ones."""
 
 
-def as_floats(values: Any, what: str) -> Array:
+def as_floats(values: object, what: str) -> Array:
     """A double-precision array with NaN where `values` is masked. It may share memory with `values`."""
     try:
         if isinstance(values, np.ma.MaskedArray):
@@ -35,11 +38,12 @@ def as_floats(values: Any, what: str) -> Array:
         raise InputError(f"{what} must hold real numbers, not {_describe(values)}.") from None
 
 
-def _describe(values: Any) -> str:
-    return f"values of type {values.dtype}" if hasattr(values, "dtype") else f"this {type(values).__name__}"
+def _describe(values: object) -> str:
+    dtype = getattr(values, "dtype", None)
+    return f"this {type(values).__name__}" if dtype is None else f"values of type {dtype}"
 
 
-def metadata_names(dataset: xr.Dataset) -> set[Any]:
+def metadata_names(dataset: xr.Dataset) -> set[Hashable]:
     """The variables that others name as their cell bounds or their grid mapping."""
     return {
         source.get(key)
@@ -73,6 +77,11 @@ class Field:
     def cells(self) -> int:
         """The number of cells, masked ones included."""
         return math.prod(self.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of cells that are not masked."""
+        return self.span.stop - self.span.start
 
     @property
     def labels(self) -> xr.DataArray:
@@ -150,7 +159,7 @@ class Layout:
     def only(self, field: Field) -> "Layout":
         """The layout of one field."""
         single = copy.copy(self)
-        single.shell, single.size = None, field.span.stop - field.span.start
+        single.shell, single.size = None, field.size
         single.fields = [dataclasses.replace(field, span=slice(0, single.size))]
         return single
 
@@ -180,12 +189,12 @@ class Layout:
             return template.copy(deep=False, data=arrays[0])
         return xr.DataArray(arrays[0], template.coords, lead + template.dims, template.name, template.attrs)
 
-    def spread(self, values: Any, what: str) -> Array:
+    def spread(self, values: PerCell | None, what: str) -> Array:
         """A flat vector from a number, or anything that broadcasts to a state, or one of those a field."""
         parts = self.per_field(values, what)
         return np.concatenate([broadcast(part, field, what) for field, part in zip(self.fields, parts)])
 
-    def per_field(self, values: Any, what: str) -> list[Any]:
+    def per_field(self, values: object, what: str) -> list[Any]:
         """One entry for each field, from a mapping by name or else a single value for all."""
         if not isinstance(values, Mapping):
             return [values] * len(self.fields)
@@ -197,14 +206,14 @@ class Layout:
             self.check_names(values, what)
         return [values[name] for name in names]
 
-    def check_names(self, values: Mapping[Any, Any], what: str) -> None:
+    def check_names(self, values: Iterable[Hashable], what: str) -> None:
         """Refuse a mapping with a key that names no field."""
         names = [field.name for field in self.fields]
         for name in values:
             if name not in names:
                 raise InputError(f"{what} names {name!r}, which is not a field. {nearest(name, names)}")
 
-    def _split(self, state: State, what: str, count: int | None) -> list[Any]:
+    def _split(self, state: State, what: str, count: int | None) -> list[State]:
         if count and isinstance(state, list | tuple) and state and isinstance(state[0], xr.DataArray | xr.Dataset):
             state = xr.concat(state, MEMBER)
         if isinstance(state, Mapping):
@@ -216,10 +225,12 @@ class Layout:
             raise InputError(f"{what} must be a Dataset or a dict with the fields {names}.")
         return [state]
 
-    def _read(self, part: Any, field: Field, what: str, count: int | None) -> Array:
+    def _read(self, part: State, field: Field, what: str, count: int | None) -> Array:
         part = labelled(part) if field.template is not None else part
         if isinstance(part, xr.DataArray):
-            lead = None if count is None or not part.dims else MEMBER if MEMBER in part.dims else part.dims[0]
+            lead = None
+            if count is not None and part.dims:
+                lead = MEMBER if MEMBER in part.dims else part.dims[0]
             if field.template is not None:
                 part = match(part, field.template, what, lead)
             elif lead is not None:
@@ -250,7 +261,7 @@ def _template(array: xr.DataArray) -> xr.DataArray:
     return template
 
 
-def broadcast(values: Any, field: Field, what: str) -> Array:
+def broadcast(values: ArrayLike, field: Field, what: str) -> Array:
     """One value for each unmasked cell of a field."""
     values = labelled(values)
     if isinstance(values, xr.DataArray) and field.template is not None and values.dims == (LABEL,):
@@ -270,12 +281,12 @@ def broadcast(values: Any, field: Field, what: str) -> Array:
         ) from None
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> bool:
     """Whether a value is an xarray object."""
     return isinstance(value, xr.DataArray | xr.Dataset)
 
 
-def single(batched: Callable[[State], Any], state: State) -> Any:
+def single(batched: Callable[[State], State], state: State) -> State:
     """Apply a function of members to one state."""
     result = batched(state.expand_dims(MEMBER) if is_labelled(state) else np.asanyarray(state)[None])
     return result.isel({MEMBER: 0}) if is_labelled(result) else result[0]

@@ -1,16 +1,27 @@
-"""Checks of the standard deviations and covariance matrices that users supply."""
+"""The kinds of matrix, and checks of the standard deviations and covariances that users supply."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
 import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from ..core.errors import InputError
 from ..core.memory import require_memory
 from ..core.runs import Array
 from .labels import match
 from .layout import Field, as_floats
+
+Sparse: TypeAlias = scipy.sparse.csr_array
+Matrix: TypeAlias = Array | Sparse | LinearOperator
+"""Anything with a `shape`, a product `@` and a transpose `T`."""
+MatrixLike: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
+"""A matrix as users give it: dense, labelled or sparse."""
+
+ASYMMETRY = 1e-6
+"""The most by which a correlation may differ from its transpose: the rounding of single precision."""
 
 
 def positive(values: Array, what: str) -> Array:
@@ -27,7 +38,7 @@ def positive(values: Array, what: str) -> Array:
     return values
 
 
-def by_label(matrix: Any, fields: list[Field], what: str) -> Any:
+def by_label(matrix: MatrixLike, fields: list[Field], what: str) -> MatrixLike:
     """Put a labelled matrix over one labelled dimension into that dimension's order."""
     template = fields[0].template
     if not isinstance(matrix, xr.DataArray) or len(fields) > 1 or template is None or template.ndim != 1:
@@ -43,18 +54,12 @@ def by_label(matrix: Any, fields: list[Field], what: str) -> Any:
     return values
 
 
-def split_covariance(matrix: Any, valid: Array, cells: int, what: str) -> tuple[Array, Array | None]:
+def split_covariance(given: MatrixLike, valid: Array, cells: int, what: str) -> tuple[Array, Array | None]:
     """The standard deviations and the correlation matrix, which is None for a diagonal covariance.
 
     The matrix may cover all `cells` or only the `valid` ones. A vector stands for the diagonal.
     """
-    if scipy.sparse.issparse(matrix):
-        if matrix.shape[0] == matrix.shape[1] and matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
-            matrix = matrix.diagonal()
-        else:
-            require_memory(4 * matrix.shape[0] ** 2, f"{what}, made dense,", "Give it as blocks.")
-            matrix = matrix.toarray()
-    matrix = as_floats(matrix, what)
+    matrix = as_floats(_dense(given, what) if scipy.sparse.issparse(given) else given, what)
     if matrix.ndim == 0:
         matrix = np.full(valid.size, matrix)
     if matrix.ndim > 2 or set(matrix.shape) not in ({cells}, {valid.size}):
@@ -75,9 +80,17 @@ def split_covariance(matrix: Any, valid: Array, cells: int, what: str) -> tuple[
     if np.count_nonzero(matrix) == len(matrix):
         return std, None
     correlation = matrix / std / std[:, None]
-    if np.abs(correlation - correlation.T).max() > 1e-6:
+    if np.abs(correlation - correlation.T).max() > ASYMMETRY:
         raise InputError(f"{what} is not symmetric. Give the covariance itself, not a factor of it.")
     return std, (correlation + correlation.T) / 2
+
+
+def _dense(matrix: Sparse, what: str) -> Array:
+    """A sparse matrix in full, or only its diagonal if it has nothing else."""
+    if matrix.shape[0] == matrix.shape[1] and matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
+        return matrix.diagonal()
+    require_memory(4 * matrix.shape[0] ** 2, f"{what}, made dense,", "Give it as blocks.")
+    return matrix.toarray()
 
 
 def not_positive_definite(what: str, detail: str, remedy: str = "") -> InputError:
@@ -86,7 +99,7 @@ def not_positive_definite(what: str, detail: str, remedy: str = "") -> InputErro
     return InputError(f"{what} is not positive definite: {detail}. {remedy}")
 
 
-def selection(entries: Array, size: int) -> scipy.sparse.csr_array:
+def selection(entries: Array, size: int) -> Sparse:
     """The matrix that picks `entries` from a vector of length `size`."""
     count = entries.size
     return scipy.sparse.csr_array((np.ones(count), entries, np.arange(count + 1)), shape=(count, size))
