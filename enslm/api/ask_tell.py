@@ -20,6 +20,9 @@ from ..problem.problem import Problem
 from ..results.result import Result
 from .solve import Plan
 
+TURN_SECONDS = 600
+"""How long a call waits for the checkpoint. Jobs that finish together tell together, so each waits its turn."""
+
 
 class _Pending(Exception):
     """Leaves the method where it needs runs that nobody has told."""
@@ -29,6 +32,8 @@ class _Pending(Exception):
 
 
 class _Asking:
+    """An `Executor` that makes no run, and notes each in the checkpoint."""
+
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.checkpoint = checkpoint
 
@@ -73,8 +78,7 @@ class AskTell:
     @contextlib.contextmanager
     def _open(self) -> Iterator[tuple[Plan, Checkpoint]]:
         plan = Plan(*self._arguments)
-        # Jobs that finish together tell together, so each waits its turn for the file.
-        with contextlib.closing(Checkpoint(self._path, plan.fingerprint(), wait=600)) as checkpoint:
+        with contextlib.closing(Checkpoint(self._path, plan.fingerprint(), wait=TURN_SECONDS)) as checkpoint:
             yield plan, checkpoint
 
     def ask(self) -> dict[int, State]:
@@ -86,7 +90,7 @@ class AskTell:
                 return {run: plan.states.unpack(state.copy()) for run, state in pending.states.items()}
         return {}
 
-    def tell(self, outputs: Mapping[int, Any]) -> None:
+    def tell(self, outputs: Mapping[int, State | BaseException | None]) -> None:
         """Store the predictions of some or all of the waiting runs, by id. None or an exception marks a failed run."""
         if not isinstance(outputs, Mapping):
             raise InputError("tell takes a dict from the ids that ask returned to the model's outputs.")

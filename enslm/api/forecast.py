@@ -1,19 +1,19 @@
 """Forecasts from the end of a cycled run."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError, ModelError
 from ..core.runs import Array, Batch, Context, Runs, succeeded
-from ..execution.driver import driving
+from ..execution.driver import Workers, driving
 from ..forward.clock import TIME, model_times, series
+from ..forward.stepping import TimeModel
 from ..forward.trajectory import Leg, Trajectory
 from ..grids.layout import MEMBER, Layout, State, is_labelled
 from ..results.run import Run
 
 
-def forecast(model: Any, run: Run, times: Any, *, workers: Any = None) -> State:
+def forecast(model: TimeModel, run: Run, times: ArrayLike, *, workers: Workers = None) -> State:
     """Run the final members of `run` on to later `times`, each with its own estimated parameters.
 
     Returns states with the dimensions `member` and `time` first. No model error is added.

@@ -1,15 +1,16 @@
 """Twin experiments: a simulated truth, and simulated observations of it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..background.gaussian import Gaussian
 from ..core.errors import InputError, ModelError, check_integer, check_number
 from ..core.runs import stream
 from ..forward.clock import TIME
-from ..forward.operator import Forward
+from ..forward.operator import Forward, Operator
 from ..forward.stepping import Stepper, TimeModel
 from ..forward.window import Window
 from ..grids.layout import Layout, State, is_labelled
@@ -27,13 +28,13 @@ class Twin(NamedTuple):
 
 def twin(
     model: TimeModel,
-    times: Any,
+    times: ArrayLike,
     std: float,
     *,
     seed: int = 0,
     state: State | None = None,
     background_std: float | None = None,
-    operator: Any = None,
+    operator: Operator | None = None,
     stride: int = 1,
 ) -> Twin:
     """Run a truth from time 0, and simulate noisy observations of it.
@@ -73,17 +74,19 @@ def twin(
     return Twin(background, simulate(exact, std, stride, rng, np.size(times)), truth)
 
 
-def in_time(values: Any, times: Any) -> Any:
+def in_time(values: State, times: ArrayLike) -> State:
     """Values with time first, labelled with their times."""
     if not is_labelled(values):
         values = xr.DataArray(values, dims=(TIME, *(f"dim_{k}" for k in range(np.ndim(values) - 1))))
     return values.assign_coords({TIME: np.atleast_1d(times)})
 
 
-def simulate(exact: Any, std: float, stride: int, rng: np.random.Generator, count: int = 1) -> Observations:
+def simulate(exact: State, std: float, stride: int, rng: np.random.Generator, count: int = 1) -> Observations:
     """Observations of every `stride`-th value at each of `count` times, with Gaussian noise."""
     layout = Layout(exact, "The model's output")
     values = layout.pack(exact, "The model's output") + std * rng.standard_normal(layout.size)
     for field in layout.fields:
-        values[field.span].reshape(count, -1)[:, np.arange(values[field.span].size // count) % stride != 0] = np.nan
+        by_time = values[field.span].reshape(count, -1)
+        skipped = np.arange(by_time.shape[1]) % stride != 0
+        by_time[:, skipped] = np.nan
     return Observations(layout.unpack(values), std=std)

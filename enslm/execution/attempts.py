@@ -1,8 +1,9 @@
 """One attempt at some model runs, with every kind of failure caught and described."""
 
+import math
 import traceback
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,6 +30,13 @@ class Outcome(NamedTuple):
     members: Array
     outputs: Array | None
     failures: dict[int, Failure]
+
+
+class Executor(Protocol):
+    """Where model runs are made."""
+
+    def run(self, states: Array, ticket: Ticket) -> Iterator[Outcome]:
+        """The outcomes of the ticket's members, which are rows of `states`, as they finish."""
 
 
 def attempt(function: FlatFunction, states: Array, ticket: Ticket) -> Outcome:
@@ -67,7 +75,7 @@ def calls(function: FlatFunction, states: Array, ticket: Ticket, slots: int = 1)
     members = ticket.members
     if not function.batched or ticket.attempt > 0:
         return list(members[:, None])
-    size = min(max(1, PIECE // states.shape[1]), -(-len(states) // slots))
+    size = min(max(1, PIECE // states.shape[1]), math.ceil(len(states) / slots))
     if size >= len(states):
         return [members]
     # Cuts at fixed places give a resumed run the same calls, and so the same bits.

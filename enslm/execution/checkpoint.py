@@ -15,6 +15,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.errors import EnslmWarning, InputError
 from ..core.runs import Array, Key
@@ -33,9 +34,13 @@ CREATE TABLE snapshots (name TEXT NOT NULL, number INTEGER NOT NULL, arrays BLOB
 WAITING = "output IS NULL AND failure IS NULL"
 FREE = ("max_evaluations", "max_iterations")
 """Settings that may change between one call and the next."""
+AGREEMENT = 1e-7
+"""The share by which computed values may differ and still be the same: their last bits vary between machines."""
+SAMPLE = 1000
+"""The values from which a typical size is taken."""
 
 
-def digest(*arrays: Any) -> str:
+def digest(*arrays: ArrayLike) -> str:
     """A fingerprint of exact input."""
     sha = hashlib.sha256()
     for array in arrays:
@@ -47,17 +52,23 @@ def sketch(values: Array) -> dict[str, list[float]]:
     """A fingerprint of computed values, whose last bits may differ between machines."""
     flat = values.ravel()
     waves = [np.cos(k * np.arange(flat.size)) for k in (0, 1, 2)]
-    squashed = np.arcsinh(flat / (np.median(np.abs(flat[:: 1 + flat.size // 1000])) or 1.0))  # fields differ in size
+    typical = np.median(np.abs(flat[:: 1 + flat.size // SAMPLE])) or 1.0
+    squashed = np.arcsinh(flat / typical)  # fields differ in size
     return {"sketch": [float(flat.size), float(np.abs(flat).sum()), *(float(squashed @ wave) for wave in waves)]}
 
 
-def _agree(old: Any, new: Any) -> bool:
+def _agree(old: object, new: object) -> bool:
     if isinstance(old, dict) and isinstance(new, dict) and "sketch" in old and "sketch" in new:
-        old, new = old["sketch"], new["sketch"]
-        return bool(
-            np.allclose(old[:2], new[:2], 1e-7, 0) and np.allclose(old[2:], new[2:], 1e-7, 1e-7 * old[0] ** 0.5)
-        )
+        was, now = old["sketch"], new["sketch"]
+        # A projection may cancel to nothing, while its rounding grows as the root of the number of values.
+        sizes_agree = np.allclose(was[:2], now[:2], AGREEMENT, 0)
+        return sizes_agree and np.allclose(was[2:], now[2:], AGREEMENT, AGREEMENT * was[0] ** 0.5)
     return bool(old == new)
+
+
+def _same_state(stored: Array, asked: Array) -> bool:
+    typical = np.median(np.abs(asked[:SAMPLE]))
+    return stored.shape == asked.shape and np.allclose(stored, asked, AGREEMENT, AGREEMENT * typical)
 
 
 def _bytes(values: Array) -> bytes:
@@ -67,7 +78,7 @@ def _bytes(values: Array) -> bytes:
 class Checkpoint:
     """An open checkpoint, which this process alone may use until it is closed."""
 
-    def __init__(self, path: PathLike, problem: Mapping[str, Any], wait: float = 1.0) -> None:
+    def __init__(self, path: PathLike, problem: Mapping[str, object], wait: float = 1.0) -> None:
         self.path, self.warned = check_output(path), False
         with self._reporting():
             self.database = sqlite3.connect(self.path, timeout=wait, isolation_level=None)
@@ -106,11 +117,11 @@ class Checkpoint:
             with self.database:
                 yield
 
-    def _query(self, sql: str, *values: Any) -> list[Any]:
+    def _query(self, sql: str, *values: object) -> list[tuple[Any, ...]]:
         with self._reporting():
             return self.database.execute(sql, values).fetchall()
 
-    def _check(self, problem: Mapping[str, Any]) -> None:
+    def _check(self, problem: Mapping[str, object]) -> None:
         texts = {name: json.dumps(value, default=lambda item: item.tolist()) for name, value in problem.items()}
         if not self._query("SELECT 1 FROM sqlite_master"):
             for statement in (
@@ -140,10 +151,7 @@ class Checkpoint:
         for member, state, output, failure in self._query(sql, _name(ticket.key), ticket.attempt):
             if member not in wanted:
                 continue
-            stored, asked = np.frombuffer(state, "<f8"), states[member]
-            if stored.shape != asked.shape or not np.allclose(
-                stored, asked, 1e-7, 1e-7 * np.median(np.abs(asked[:1000]))
-            ):
+            if not _same_state(np.frombuffer(state, "<f8"), states[member]):
                 if not self.warned:
                     message = f"Some runs in {self.path} were of other states than those now needed, and are repeated."
                     warnings.warn(

@@ -3,7 +3,7 @@
 import contextlib
 import numbers
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,20 +11,31 @@ from ..core.errors import InputError, ModelError, check_integer
 from ..core.runs import Array, Batch, Context, Key, Runs
 from ..core.status import Halt, Status
 from ..forward.operator import FlatFunction, Ticket
-from .attempts import Failure, Outcome, Serial, failed
+from .attempts import Executor, Failure, Outcome, Serial, failed
 from .checkpoint import Checkpoint
 from .files import PathLike
 from .progress import Progress
 
+if TYPE_CHECKING:
+    import distributed
+
 T = TypeVar("T")
+Workers: TypeAlias = "int | str | distributed.Client | None"
+"""A number of local processes, a scheduler's address, a client, or None for this process."""
+
+CONNECT_SECONDS = 20
+"""How long a scheduler has to answer."""
 
 
 class Driver:
-    """Counts every run, retries failed ones where the batch asks, and blanks those that stay failed."""
+    """Counts every run, retries failed ones where the batch asks, and blanks those that stay failed.
+
+    A method that asks for no runs needs no executor.
+    """
 
     def __init__(
         self,
-        executor: Any,
+        executor: Executor | None,
         context: Context,
         progress: Progress | None = None,
         checkpoint: Checkpoint | None = None,
@@ -102,23 +113,25 @@ class Driver:
     def _outcomes(self, batch: Batch, ticket: Ticket) -> Iterator[Outcome]:
         if batch.inline is not None:
             return Serial(_Inline(batch.inline)).run(batch.states, ticket)
+        assert self.executor is not None
         if self.checkpoint is None:
             return self.executor.run(batch.states, ticket)
-        return self._recorded(self.checkpoint, batch.states, ticket)
+        return self._recorded(self.executor, self.checkpoint, batch.states, ticket)
 
-    def _recorded(self, checkpoint: Checkpoint, states: Array, ticket: Ticket) -> Iterator[Outcome]:
+    @staticmethod
+    def _recorded(executor: Executor, checkpoint: Checkpoint, states: Array, ticket: Ticket) -> Iterator[Outcome]:
         """The stored outcomes, and then the others, each stored as soon as it is in."""
         stored = checkpoint.recall(states, ticket)
         yield from stored
         missing = np.setdiff1d(ticket.members, [outcome.members[0] for outcome in stored])
         if missing.size:
-            for outcome in self.executor.run(states, ticket._replace(members=missing)):
+            for outcome in executor.run(states, ticket._replace(members=missing)):
                 checkpoint.record(states, ticket, outcome)
                 yield outcome
 
 
 class _Inline(FlatFunction):
-    def __init__(self, call: Any) -> None:
+    def __init__(self, call: Callable[[Array, Ticket], Array]) -> None:
         self.call = call
 
     def __call__(self, states: Array, ticket: Ticket) -> Array:
@@ -134,7 +147,7 @@ def _first_failure(failure: Failure) -> ModelError:
 
 
 @contextlib.contextmanager
-def connect(workers: Any) -> Iterator[Any]:
+def connect(workers: Workers) -> Iterator["distributed.Client | None"]:
     """The dask client behind a `workers` argument, or None for this process."""
     if workers is None:
         yield None
@@ -147,7 +160,7 @@ def connect(workers: Any) -> Iterator[Any]:
         yield workers
     elif isinstance(workers, str) and ":" in workers:
         try:
-            client = distributed.Client(workers, timeout=20, set_as_default=False)
+            client = distributed.Client(workers, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"No dask scheduler answers at {workers}. Start it, or mend the address.") from error
         with client:
@@ -166,17 +179,17 @@ def connect(workers: Any) -> Iterator[Any]:
 def driving(
     function: FlatFunction,
     context: Context,
-    workers: Any,
+    workers: Workers,
     progress: bool | None,
     checkpoint: PathLike | None = None,
-    fingerprint: Callable[[], Mapping[str, Any]] = dict,
+    fingerprint: Callable[[], Mapping[str, object]] = dict,
 ) -> Iterator[Driver]:
     """A driver, with its checkpoint, cluster and progress bar open for the whole run."""
     with contextlib.ExitStack() as stack:
         store = None
         if checkpoint is not None:
             store = stack.enter_context(contextlib.closing(Checkpoint(checkpoint, fingerprint())))
-        executor: Any = Serial(function)
+        executor: Executor = Serial(function)
         if (client := stack.enter_context(connect(workers))) is not None:
             from .cluster import Cluster
 

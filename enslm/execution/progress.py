@@ -2,7 +2,10 @@
 
 import sys
 import time
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import rich.progress
 
 
 class Progress:
@@ -12,7 +15,7 @@ class Progress:
         self.enabled = bool(sys.stderr and sys.stderr.isatty()) if enabled is None else enabled
         self.unit, self.total = unit, total
         self.started = time.monotonic()
-        self.bar: Any = None
+        self.bar: rich.progress.Progress | None = None
 
     def update(self, done: float, note: str = "") -> None:
         """Show how much is done."""
@@ -25,10 +28,10 @@ class Progress:
             self.bar = progress.Progress(
                 *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
             )
-            self.task = self.bar.add_task("", total=self.total)
+            self.line = self.bar.add_task("", total=self.total)
             self.bar.start()
         of = "" if self.total is None else f" of {self.total:,.0f}"
-        self.bar.update(self.task, completed=done, description=f"{done:,.0f}{of} {self.unit} {note}")
+        self.bar.update(self.line, completed=done, description=f"{done:,.0f}{of} {self.unit} {note}")
 
     def close(self) -> None:
         """Remove the bar."""

@@ -1,7 +1,5 @@
 """A user's Jacobian, or tangent and adjoint, as a matrix between flat vectors."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 import xarray as xr
@@ -9,12 +7,13 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ..core.errors import InputError
 from ..core.runs import Array
-from ..grids.layout import MEMBER, Layout, as_floats
+from ..grids.layout import MEMBER, Layout, State, as_floats
+from ..grids.matrices import Matrix, selection
 from .operator import FlatForward, Forward, Ticket, takes_rng
 
 
 class Derivatives:
-    """Derivatives follow the order of the model's own prediction, which the first run reveals."""
+    """Those of a `Forward`. They follow the order of the model's own prediction, which the first run reveals."""
 
     def __init__(self, forward: Forward, states: Layout, observed: Layout) -> None:
         self.forward, self.states = forward, states
@@ -42,13 +41,15 @@ class Derivatives:
             self.predictions = Layout(blank, "The model's output") if len(observed.fields) == 1 else observed
         return outputs
 
-    def at(self, x: Array) -> Any:
+    def at(self, x: Array) -> Matrix:
         """The Jacobian at `x`: a dense or sparse matrix, or a `LinearOperator`."""
         state = self.states.unpack(x.copy())
         jacobian = self.forward.jacobian
         if jacobian is None:
             return self._products(state)
-        matrix = jacobian(state) if callable(jacobian) and not isinstance(jacobian, LinearOperator) else jacobian
+        matrix: Matrix = (
+            jacobian(state) if callable(jacobian) and not isinstance(jacobian, LinearOperator) else jacobian
+        )
         if scipy.sparse.issparse(matrix):
             matrix = scipy.sparse.csr_array(matrix)
             _finite(matrix.data, "jacobian")
@@ -62,11 +63,12 @@ class Derivatives:
             )
         columns = self.states.valid if matrix.shape[1] == width else np.arange(self.states.size)
         if isinstance(matrix, LinearOperator):
-            return _selection(self.rows, height) @ matrix @ _selection(columns, matrix.shape[1]).T
+            observed, unmasked = selection(self.rows, height), selection(columns, matrix.shape[1])
+            return aslinearoperator(observed) @ matrix @ aslinearoperator(unmasked).T
         matrix = matrix[self.rows][:, columns]
         return _finite(matrix, "jacobian") if isinstance(matrix, np.ndarray) else matrix
 
-    def _products(self, state: Any) -> LinearOperator:
+    def _products(self, state: State) -> LinearOperator:
         jvp, vjp = self.forward.jvp, self.forward.vjp
         assert jvp is not None and vjp is not None
         valid = self.predictions.valid
@@ -83,11 +85,6 @@ class Derivatives:
             return _finite(self.states.pack(dx, "The output of vjp"), "vjp")
 
         return LinearOperator((self.rows.size, self.states.size), tangent, adjoint, dtype=float)
-
-
-def _selection(rows: Array, size: int) -> LinearOperator:
-    matrix = scipy.sparse.csr_array((np.ones(rows.size), (np.arange(rows.size), rows)), shape=(rows.size, size))
-    return aslinearoperator(matrix)
 
 
 def _finite(values: Array, name: str) -> Array:

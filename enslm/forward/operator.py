@@ -4,13 +4,22 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..core.errors import InputError
 from ..core.runs import Array, Key, stream
 from ..grids.layout import Layout, State, single
+from ..grids.matrices import Matrix, MatrixLike
+
+Operator: TypeAlias = Callable[..., State]
+"""From a state, and perhaps keywords, to predicted observations. A `Forward` is one too."""
+Jacobian: TypeAlias = Matrix | MatrixLike | Callable[[State], Matrix | MatrixLike]
+"""A constant matrix, or a function that returns the matrix at a state."""
+
+SHARED = 2**20
+"""The numbers in a batch, 8 MB, above which a linear operator is given a read-only view in place of a copy."""
 
 
 class Forward:
@@ -28,12 +37,12 @@ class Forward:
 
     def __init__(
         self,
-        fn: Callable[..., Any],
+        fn: Operator,
         batched: bool = False,
         linear: bool = False,
-        jacobian: Any = None,
-        jvp: Callable[[State, State], Any] | None = None,
-        vjp: Callable[[State, Any], State] | None = None,
+        jacobian: Jacobian | None = None,
+        jvp: Callable[[State, State], State] | None = None,
+        vjp: Callable[[State, State], State] | None = None,
     ) -> None:
         if not callable(fn):
             raise InputError(f"The forward operator must be callable, not a {type(fn).__name__}.")
@@ -42,11 +51,11 @@ class Forward:
         self.fn, self.batched, self.linear = fn, batched, linear
         self.jacobian, self.jvp, self.vjp = jacobian, jvp, vjp
 
-    def __call__(self, state: State) -> Any:
+    def __call__(self, state: State) -> State:
         """Apply `fn` to a state, or to members if it is batched."""
         return self.fn(state)
 
-    def _single(self, state: State, **keywords: Any) -> Any:
+    def _single(self, state: State, **keywords: object) -> State:
         """The prediction from one state, whether or not `fn` is batched."""
         return single(functools.partial(self.fn, **keywords), state) if self.batched else self.fn(state, **keywords)
 
@@ -63,6 +72,7 @@ class Ticket(NamedTuple):
     members: Array
     attempt: int
     job: Any
+    """The batch's own: only the function that runs it knows its type."""
 
     def rng(self) -> np.random.Generator:
         """The random stream of the first of these runs."""
@@ -85,7 +95,7 @@ class OutputError(InputError):
     """The model ran, but its output has the wrong shape or labels."""
 
 
-def takes_rng(fn: Callable[..., Any]) -> bool:
+def takes_rng(fn: Callable[..., object]) -> bool:
     """Whether `fn` asks for a random generator."""
     try:
         parameter = inspect.signature(fn).parameters.get("rng")
@@ -98,7 +108,7 @@ def takes_rng(fn: Callable[..., Any]) -> bool:
 class FlatForward(FlatFunction):
     """A user's callable between two layouts."""
 
-    fn: Callable[..., Any]
+    fn: Operator
     vectorised: bool
     states: Layout
     predictions: Layout
@@ -110,9 +120,9 @@ class FlatForward(FlatFunction):
         # A random model gets one stream for each run, so it gets one run at a time.
         self.batched = self.vectorised and not self.seeded
 
-    def predict(self, states: Array, ticket: Ticket) -> Any:
+    def predict(self, states: Array, ticket: Ticket) -> State:
         """The callable's own output."""
-        if self.shares_input and states.size > 2**20:
+        if self.shares_input and states.size > SHARED:
             states = states.view()
             states.flags.writeable = False
         else:
@@ -120,7 +130,7 @@ class FlatForward(FlatFunction):
         state = self.states.unpack(states if self.vectorised else states[0])
         return self.fn(state, rng=ticket.rng()) if self.seeded else self.fn(state)
 
-    def read(self, prediction: Any, count: int) -> Array:
+    def read(self, prediction: State, count: int) -> Array:
         """The observed entries of the callable's output."""
         try:
             flat = self.predictions.pack(prediction, "The model's output", count if self.vectorised else None)

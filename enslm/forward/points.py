@@ -1,18 +1,20 @@
 """Interpolation to points as a forward operator."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError
 from ..core.runs import Array
 from ..grids.interpolation import USED, locate
 from ..grids.layout import MEMBER, Layout, State
+from ..grids.matrices import Sparse
 from .operator import FlatFunction, Forward, Ticket
 
 
@@ -29,7 +31,7 @@ class PointOperator(Forward):
     order of the points.
     """
 
-    def __init__(self, state: State, points: Mapping[Any, Any], variable: Any = None) -> None:
+    def __init__(self, state: State, points: Mapping[Any, Any], variable: ArrayLike | None = None) -> None:
         layout, arrays = Layout(state, "The state"), {name: np.atleast_1d(np.asarray(points[name])) for name in points}
         matrix, status = locate(layout, arrays, variable)
         if (status != USED).any():
@@ -41,12 +43,12 @@ class PointOperator(Forward):
         labels = next((column for column in (points[name] for name in points) if getattr(column, "dims", ())), None)
         self._set(layout, arrays, matrix, labels)
 
-    def _set(self, layout: Layout, points: dict[Any, Array], matrix: Any, labels: Any) -> None:
+    def _set(self, layout: Layout, points: dict[Hashable, Array], matrix: Sparse, labels: xr.DataArray | None) -> None:
         self._layout, self._points, self._matrix, self._labels = layout, points, matrix, labels
         super().__init__(self._interpolate, True, True, jvp=self._tangent, vjp=self._adjoint)
 
     @classmethod
-    def _located(cls, layout: Layout, points: dict[Any, Array], matrix: Any) -> "PointOperator":
+    def _located(cls, layout: Layout, points: dict[Hashable, Array], matrix: Sparse) -> "PointOperator":
         """For points that `locate` has placed already."""
         operator = cls.__new__(cls)
         operator._set(layout, points, matrix, None)
@@ -55,18 +57,18 @@ class PointOperator(Forward):
     def _tangent(self, state: State, dstate: State) -> Array:
         return self._interpolate(dstate)
 
-    def _adjoint(self, state: State, dprediction: Any) -> State:
+    def _adjoint(self, state: State, dprediction: ArrayLike) -> State:
         return self._layout.unpack(self._matrix.T @ np.asarray(dprediction), fill=0.0)
 
     def _interpolate(self, state: State) -> Array:
         count = state.sizes.get(MEMBER) if isinstance(state, xr.DataArray | xr.Dataset) else None
         return (self._matrix @ self._layout.pack(state, "The state", count).T).T
 
-    def _rows(self, states: Layout, predictions: Layout) -> tuple[Any, Array]:
+    def _rows(self, states: Layout, predictions: Layout) -> tuple[Sparse, Array]:
         """The matrix from flat states to flat observations, and the point behind each of its rows."""
         numbered = self._layout.unpack(np.arange(self._layout.size, dtype=float))
         columns = states.pack(numbered, "The state given to PointOperator")
-        order: Any = np.arange(self._matrix.shape[0], dtype=float)
+        order: State = np.arange(self._matrix.shape[0], dtype=float)
         if self._labels is not None and self._labels.shape == order.shape:
             order = self._labels.copy(data=order)
         rows = predictions.pack(order, "The list of points").astype(int)
@@ -76,7 +78,7 @@ class PointOperator(Forward):
             )
         return self._matrix[rows][:, columns.astype(int)], rows
 
-    def _observed_points(self, states: Layout, predictions: Layout) -> dict[Any, Array]:
+    def _observed_points(self, states: Layout, predictions: Layout) -> dict[Hashable, Array]:
         """The coordinates of each flat observation."""
         rows, count = self._rows(states, predictions)[1], self._matrix.shape[0]
         return {name: np.broadcast_to(values, count)[rows] for name, values in self._points.items()}
@@ -89,7 +91,7 @@ class PointOperator(Forward):
 class MatrixFunction(FlatFunction):
     """Multiplies states by a sparse matrix."""
 
-    matrix: Any
+    matrix: Sparse
     batched = True
 
     def __post_init__(self) -> None:

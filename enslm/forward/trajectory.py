@@ -4,12 +4,12 @@ import itertools
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ..core.errors import InputError
 from ..core.runs import Array
 from ..grids.layout import Layout, State
+from ..grids.matrices import Sparse
 from .operator import FlatFunction, OutputError, Ticket
 from .stepping import Stepper, TimeModel
 from .sweeps import IDENTITY, LinearMap, Link, adjoint_sweep, tangent_sweep
@@ -41,7 +41,7 @@ class Observer(Protocol):
     def differentiable(self) -> bool:
         """Whether `jacobian` may be called."""
 
-    def jacobian(self, state: Array, k: int) -> scipy.sparse.csr_array:
+    def jacobian(self, state: Array, k: int) -> Sparse:
         """The derivative of the predictions at time `k`, at one state."""
 
 

@@ -1,7 +1,6 @@
 """A model over a time window as a forward operator: strong-constraint 4D-Var."""
 
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..grids.layout import MEMBER, State, is_labelled, single
 from .clock import TIME, Moment, model_times
-from .operator import Forward
+from .operator import Forward, Operator
 from .stepping import Stepper, TimeModel, bare, like
 from .sweeps import IDENTITY, LinearMap, Link, adjoint_sweep, tangent_sweep
 
@@ -30,7 +29,7 @@ class Window(Forward):
         self,
         model: TimeModel,
         times: ArrayLike,
-        operator: Forward | Callable[..., State] | None = None,
+        operator: Operator | None = None,
         *,
         start: Moment | None = None,
         time_unit: str = "1D",

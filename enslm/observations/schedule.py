@@ -2,22 +2,22 @@
 
 import inspect
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError
 from ..core.runs import Array
-from ..forward.clock import TIME, model_times
-from ..forward.operator import Forward
+from ..forward.clock import TIME, Moment, model_times
+from ..forward.operator import Forward, Operator
 from ..forward.points import PointOperator
 from ..grids.geometry import Geometry
 from ..grids.interpolation import USED, locate
-from ..grids.layout import Layout
-from ..grids.matrices import selection
+from ..grids.layout import Layout, State
+from ..grids.matrices import Sparse, selection
 from .data import Data
 from .values import Observations
 
@@ -30,12 +30,15 @@ class Reader:
     from the operator's output.
     """
 
-    rows: list[Any]
+    rows: list[Array | Sparse]
     labels: Array
+    """The observation times, as the user gave them."""
     states: Layout
     operator: Forward | None = None
     predictions: Layout | None = None
+    """The layout of the operator's output."""
     timed: bool = False
+    """Whether the operator takes the keyword `time`."""
 
     def __call__(self, states: Array, k: int) -> Array:
         rows, operator = self.rows[k], self.operator
@@ -45,19 +48,17 @@ class Reader:
             return states[:, :0]
         keywords, what = {TIME: self.labels[k - 1]} if self.timed else {}, "The operator's output"
         if operator.batched:
-            return self.predictions.pack(operator.fn(self.states.unpack(states.copy()), **keywords), what, len(states))[
-                :, rows
-            ]
-        return np.array(
-            [self.predictions.pack(operator.fn(self.states.unpack(x.copy()), **keywords), what)[rows] for x in states]
-        )
+            outputs = operator.fn(self.states.unpack(states.copy()), **keywords)
+            return self.predictions.pack(outputs, what, len(states))[:, rows]
+        outputs = (operator.fn(self.states.unpack(x.copy()), **keywords) for x in states)
+        return np.array([self.predictions.pack(output, what)[rows] for output in outputs])
 
     @property
     def differentiable(self) -> bool:
         """Whether `jacobian` may be called. An operator's own derivatives are not used."""
         return self.operator is None
 
-    def jacobian(self, state: Array, k: int) -> scipy.sparse.csr_array:
+    def jacobian(self, state: Array, k: int) -> Sparse:
         """The derivative of the predictions at time `k`. Picking and interpolating are the same at every state."""
         rows = self.rows[k]
         return selection(rows, state.size) if isinstance(rows, np.ndarray) else rows
@@ -67,7 +68,13 @@ class Schedule:
     """Time 0 is the background's, and times 1 to `count` are the observations'."""
 
     def __init__(
-        self, observations: Observations, states: Layout, operator: Any, times: Any, start: Any, time_unit: str
+        self,
+        observations: Observations,
+        states: Layout,
+        operator: Operator | None,
+        times: ArrayLike | None,
+        start: Moment | None,
+        time_unit: str,
     ) -> None:
         self.layout, self.whole = observations._layout, observations._data
         self.labels, when = _when(observations, times)
@@ -80,16 +87,21 @@ class Schedule:
         order = np.argsort(when, kind="stable")
         self.members = np.split(order, np.searchsorted(when[order], np.arange(self.count)))
         """The flat observations of each time."""
-        self.blocks: list[list[tuple[slice, Array]]] = [[] for _ in self.times]
+        self.blocks = self._blocks_by_time(when)
+        """For each time, the blocks of correlated errors among its own observations."""
+        self.places: Array | None = None
+        """Each observation's cell or point, where the operator says so."""
+        self.reader = self._reader(observations.values, states, operator)
+
+    def _blocks_by_time(self, when: Array) -> list[list[tuple[slice, Array]]]:
+        blocks: list[list[tuple[slice, Array]]] = [[] for _ in self.times]
         for span, factor in self.whole.blocks:
             if np.ptp(when[span]):
                 raise InputError("Errors that are correlated between times cannot be cycled. Use solve with a Window.")
             k = when[span.start] + 1
             first = int(np.searchsorted(self.members[k], span.start))
-            self.blocks[k].append((slice(first, first + len(factor)), factor))
-        self.places: Array | None = None
-        """Each observation's cell or point, where the operator says so."""
-        self.reader = self._reader(observations.values, states, operator)
+            blocks[k].append((slice(first, first + len(factor)), factor))
+        return blocks
 
     def data(self, observed: tuple[int, ...]) -> Data:
         """The observations of some times, in that order."""
@@ -115,7 +127,7 @@ class Schedule:
             points = None if points is None else points[self.places]
         return points if points is not None and np.isfinite(points).all() else None
 
-    def _reader(self, values: Any, states: Layout, operator: Any) -> Reader:
+    def _reader(self, values: State, states: Layout, operator: Operator | None) -> Reader:
         layout = self.layout
         labelled = layout.labelled
         gridded = not labelled or all(f.labels.sizes.get(TIME) == self.count for f in layout.fields)
@@ -123,11 +135,10 @@ class Schedule:
             return Reader(self._interpolation(states), self.labels, states)
         if not gridded:
             raise InputError("With an operator, the observations need a `time` dimension without repeats.")
-        one = (
-            xr.zeros_like(values.isel({TIME: 0}, drop=True), float)
-            if labelled
-            else np.zeros(layout.fields[0].shape[1:])
-        )
+        if labelled:
+            one = xr.zeros_like(values.isel({TIME: 0}, drop=True), float)
+        else:
+            one = np.zeros(layout.fields[0].shape[1:])
         predictions = Layout(one, "One time's observation array")
         numbered = predictions.unpack(np.arange(predictions.size, dtype=float))
         self.places = layout.spread(numbered, "The observations").astype(int)
@@ -144,12 +155,12 @@ class Schedule:
             timed = False
         return Reader([self.places[rows] for rows in self.members], self.labels, states, operator, predictions, timed)
 
-    def _interpolation(self, states: Layout) -> list[Any]:
+    def _interpolation(self, states: Layout) -> list[Sparse]:
         """Observations with coordinates of their own, which may move from one time to the next."""
         parts = []
         for field in self.layout.fields:
             names = [name for name in field.labels.coords if name != TIME]
-            variable = field.name if len(states.fields) > 1 else None
+            variable = str(field.name) if len(states.fields) > 1 else None
             matrix, status = locate(states, {name: field.coordinate(name) for name in names}, variable)
             if (status != USED).any():
                 raise InputError(f"Some observations are {status[status != USED][0]}. Set those to NaN.")
@@ -171,7 +182,7 @@ def _on_the_grid(observed: Layout, states: Layout) -> bool:
     return True
 
 
-def _when(observations: Observations, times: Any) -> tuple[Array, Array]:
+def _when(observations: Observations, times: ArrayLike | None) -> tuple[Array, Array]:
     """The distinct times in order, and the index among them of each flat observation."""
     layout, values = observations._layout, observations.values
     if layout.labelled and TIME in values.coords:

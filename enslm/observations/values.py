@@ -1,16 +1,23 @@
 """Observed values and their errors."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..core.errors import InputError
 from ..core.runs import Array
 from ..grids.labels import labelled
-from ..grids.layout import Layout, State
-from ..grids.matrices import by_label, not_positive_definite, positive, split_covariance
+from ..grids.layout import Field, Layout, PerCell, State
+from ..grids.matrices import MatrixLike, by_label, not_positive_definite, positive, split_covariance
 from .data import Data
+
+Blocks: TypeAlias = MatrixLike | Sequence[MatrixLike]
+"""A matrix, or the matrices along its diagonal."""
+ErrorCovariance: TypeAlias = Blocks | Mapping[Any, Blocks]
+"""For all the values, or for each field by name."""
+
+_WHAT = "The observation covariance"
 
 
 class Observations:
@@ -26,7 +33,7 @@ class Observations:
             with time first, it may be the matrix of one time.
     """
 
-    def __init__(self, values: State, *, std: Any = None, cov: Any = None) -> None:
+    def __init__(self, values: State, *, std: PerCell | None = None, cov: ErrorCovariance | None = None) -> None:
         if (std is None) == (cov is None):
             raise InputError("Observations need their errors: give exactly one of std= and cov=.")
         self.values = values = labelled(values)
@@ -43,36 +50,39 @@ class Observations:
         return f"<Observations: {self._layout.size} values>"
 
 
-def _correlated(flat: Array, layout: Layout, cov: Any) -> Data:
-    what = "The observation covariance"
-    groups = [(cov, layout.fields)]
+def _diagonal_blocks(cov: Blocks, fields: list[Field]) -> list[tuple[MatrixLike, int]]:
+    """The blocks of some fields' covariance, each with the number of cells that it covers."""
+    cells, first = sum(field.cells for field in fields), fields[0]
+    time_first = len(fields) == 1 and len(first.shape) > 1 and first.labels.dims[0] in ("time", "dim_0")
+    times = first.shape[0] if time_first else 1
+    if times > 1 and getattr(cov, "shape", None) == (cells // times, cells // times):
+        cov = [cov] * times
+    if not (isinstance(cov, list | tuple) and all(np.ndim(block) == 2 for block in cov)):
+        return [(by_label(cov, fields, _WHAT), cells)]
+    sizes = [np.shape(block)[0] for block in cov]
+    if sum(sizes) != cells:
+        raise InputError(f"{_WHAT} has blocks for {sum(sizes)} values, but there are {cells}.")
+    return list(zip(cov, sizes))
+
+
+def _correlated(flat: Array, layout: Layout, cov: ErrorCovariance) -> Data:
+    """The data, with each block of R split into standard deviations and a Cholesky factor of the correlation."""
     if isinstance(cov, Mapping):
-        groups = [(part, [field]) for part, field in zip(layout.per_field(cov, what), layout.fields)]
-    pieces: list[tuple[Any, int]] = []
-    for matrix, fields in groups:
-        cells = sum(field.cells for field in fields)
-        first = fields[0]
-        timed = len(fields) == 1 and len(first.shape) > 1 and first.labels.dims[0] in ("time", "dim_0")
-        if timed and first.shape[0] > 1 and getattr(matrix, "shape", None) == (cells // first.shape[0],) * 2:
-            matrix = [matrix] * first.shape[0]
-        if isinstance(matrix, list | tuple) and all(np.ndim(block) == 2 for block in matrix):
-            sizes = [np.shape(block)[0] for block in matrix]
-            if sum(sizes) != cells:
-                raise InputError(f"{what} has blocks for {sum(sizes)} values, but there are {cells}.")
-            pieces += zip(matrix, sizes)
-        else:
-            pieces.append((by_label(matrix, fields, what), cells))
+        parts = zip(layout.per_field(cov, _WHAT), layout.fields)
+        pieces = [piece for part, field in parts for piece in _diagonal_blocks(part, [field])]
+    else:
+        pieces = _diagonal_blocks(cov, layout.fields)
 
     valid, start = layout.valid, 0
     std, blocks = np.empty(flat.size), []
     for matrix, cells in pieces:
         span = slice(*np.searchsorted(valid, [start, start + cells]).tolist())
         if span.stop > span.start:
-            std[span], correlation = split_covariance(matrix, valid[span] - start, cells, what)
+            std[span], correlation = split_covariance(matrix, valid[span] - start, cells, _WHAT)
             if correlation is not None:
                 try:
                     blocks.append((span, np.linalg.cholesky(correlation)))
                 except np.linalg.LinAlgError:
-                    raise not_positive_definite(what, "it has no Cholesky factor") from None
+                    raise not_positive_definite(_WHAT, "it has no Cholesky factor") from None
         start += cells
     return Data(flat, std, tuple(blocks))

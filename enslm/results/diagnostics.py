@@ -1,7 +1,7 @@
 """How well the stated errors explain the data."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,9 @@ from ..grids.layout import Layout
 from ..observations.data import Data
 
 OBSERVATION = "observation"
+UNLIKELY, EXCESS = 1e-5, 1.5
+"""A warning needs a p-value this low and a chi-squared this high for each observation. With many observations,
+a slight excess is significant and yet harmless."""
 
 
 def observation_table(layout: Layout, data: Data, background: Array, analysis: Array) -> xr.Dataset:
@@ -19,7 +22,7 @@ def observation_table(layout: Layout, data: Data, background: Array, analysis: A
     columns = {"value": data.values, "std": data.std, "background": background, "analysis": analysis}
     table = xr.Dataset({name: (OBSERVATION, values.copy()) for name, values in columns.items()})
     if len(layout.fields) > 1:
-        sizes = [field.span.stop - field.span.start for field in layout.fields]
+        sizes = [field.size for field in layout.fields]
         return table.assign_coords(variable=(OBSERVATION, np.repeat([str(f.name) for f in layout.fields], sizes)))
     field = layout.fields[0]
     if field.template is not None:
@@ -33,9 +36,9 @@ def observation_table(layout: Layout, data: Data, background: Array, analysis: A
     return table
 
 
-def fit_statistics(data: Data, background: Array, analysis: Array, cost: float) -> dict[str, Any]:
+def fit_statistics(data: Data, background: Array, analysis: Array, cost: float) -> dict[str, float]:
     """Innovations and residuals in units of the observation error, and the chi-squared test of the cost."""
-    statistics: dict[str, Any] = {"observations": data.values.size}
+    statistics: dict[str, float] = {"observations": data.values.size}
     for name, prediction in (("innovation", background), ("residual", analysis)):
         misfit = -data.misfit(prediction)
         statistics[f"{name}_mean"] = float(misfit.mean())
@@ -44,10 +47,10 @@ def fit_statistics(data: Data, background: Array, analysis: Array, cost: float) 
     return statistics | {"chi_squared": 2 * cost, "p_value": float(chdtrc(data.values.size, 2 * cost))}
 
 
-def misfit_warning(statistics: dict[str, Any]) -> str | None:
+def misfit_warning(statistics: Mapping[str, float]) -> str | None:
     """What to tell the user if the cost is far too high."""
     ratio = statistics["chi_squared"] / statistics["observations"]
-    if statistics["p_value"] > 1e-5 or ratio < 1.5:
+    if statistics["p_value"] > UNLIKELY or ratio < EXCESS:
         return None
     return (
         f"The stated errors cannot explain the data: chi-squared is {ratio:.3g} per observation, and should be near 1. "

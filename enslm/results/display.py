@@ -1,7 +1,7 @@
 """Results as a few aligned lines in a terminal, and as a table in a notebook."""
 
 import html
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -34,7 +34,7 @@ def history_of(records: list[Record]) -> xr.Dataset:
     return xr.Dataset(variables, {"iteration": np.arange(len(records))})
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     """A value as a person would write it."""
     if isinstance(value, float):
         return f"{value:.6g}"
@@ -54,7 +54,7 @@ class Summarised:
         """Whether the run ended with an answer that can be used as it is."""
         return self.status.success
 
-    def _figures(self) -> dict[str, Any]:
+    def _figures(self) -> Mapping[str, object]:
         raise NotImplementedError
 
     def _rows(self) -> dict[str, str]:

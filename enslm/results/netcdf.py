@@ -2,15 +2,16 @@
 
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import netCDF4
 import numpy as np
 import xarray as xr
 
 from ..core.errors import InputError
+from ..core.runs import Record
 from ..core.version import __version__
 from ..execution.files import NETCDF_LOCK, PathLike, atomic
 from ..grids.coordinates import is_date
@@ -18,11 +19,20 @@ from ..grids.layout import State, field_names, metadata_names
 
 FORMAT = 1
 FILL = 9.969209968386869e36
+"""netCDF's default fill value for floating point."""
 _KEPT_ENCODING = ("units", "calendar", "bounds", "grid_mapping", "climatology")
 
 
-def describe(state: State) -> dict[str, Any]:
-    """What `from_dataset` needs to give a state its type back."""
+class StateKind(TypedDict):
+    """What `from_dataset` needs to give a state its type back. It is stored as JSON."""
+
+    type: str
+    fields: list[str]
+    named: NotRequired[bool]
+
+
+def describe(state: State) -> StateKind:
+    """The kind of a state."""
     if isinstance(state, xr.Dataset):
         return {"type": "Dataset", "fields": [str(name) for name in field_names(state)]}
     if isinstance(state, xr.DataArray):
@@ -41,7 +51,7 @@ def to_dataset(state: State, lead: tuple[str, ...] = ()) -> xr.Dataset:
     return xr.Dataset({"state": (lead + tuple(f"dim_{k}" for k in range(values.ndim - len(lead))), values)})
 
 
-def from_dataset(dataset: xr.Dataset, kind: Mapping[str, Any]) -> State:
+def from_dataset(dataset: xr.Dataset, kind: StateKind) -> State:
     """The inverse of `to_dataset`."""
     if kind["type"] == "Dataset":
         return dataset
@@ -58,15 +68,15 @@ def derived(variable: xr.Variable, name: str, quantity: str) -> xr.Variable:
     return xr.Variable(variable.dims, variable.data, attrs)
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     """JSON that accepts NumPy values."""
     return json.dumps(value, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item))
 
 
-def storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def storable(attrs: Mapping[Hashable, object]) -> dict[str, object]:
     """Attributes that netCDF can hold. The others, such as True or None, become JSON text."""
 
-    def convert(value: Any) -> Any:
+    def convert(value: object) -> object:
         if isinstance(value, str):
             return value
         if isinstance(value, int | float | np.number | np.ndarray | list | tuple):
@@ -107,7 +117,7 @@ def prepare(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def write(path: PathLike, kind: str, record: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
+def write(path: PathLike, kind: str, record: Record, groups: Mapping[str, xr.Dataset]) -> None:
     """Write the groups to one file, atomically. The group named "" is the root, and comes first."""
     with atomic(path) as temporary, NETCDF_LOCK:
         for name, dataset in groups.items():
@@ -120,7 +130,7 @@ def write(path: PathLike, kind: str, record: Mapping[str, Any], groups: Mapping[
                 raise InputError(f"The result cannot be stored as netCDF: {error}") from error
 
 
-def header(attrs: Mapping[str, Any], kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
+def header(attrs: Mapping[str, object], kind: str, record: Record) -> dict[str, object]:
     """The file's global attributes: the state's own, then what makes it a result."""
     line = f"enslm {__version__}: {kind}"
     return {
@@ -137,7 +147,7 @@ def header(attrs: Mapping[str, Any], kind: str, record: Mapping[str, Any]) -> di
     }
 
 
-def read(path: PathLike, lazy: bool = False) -> tuple[str, dict[str, Any], dict[str, xr.Dataset]]:
+def read(path: PathLike, lazy: bool = False) -> tuple[str, Record, dict[str, xr.Dataset]]:
     """The kind of result in a file, its record, and its groups. With `lazy`, the root group stays on disk."""
     if not Path(path).is_file():
         raise InputError(f"{path} does not exist.")

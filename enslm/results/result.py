@@ -1,11 +1,11 @@
 """The result of an inversion, and its file."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import xarray as xr
 
 from ..core.errors import InputError
+from ..core.runs import Record
 from ..core.status import Status
 from ..execution.files import PathLike
 from ..grids.layout import MEMBER, State
@@ -39,12 +39,12 @@ class Result(Summarised):
     """A row for each iteration."""
     observations: xr.Dataset
     """Each observation's `value` and `std`, beside its prediction from the `background` and the `analysis`."""
-    diagnostics: dict[str, Any]
+    diagnostics: Record
     """The route taken, and statistics of the fit."""
-    settings: dict[str, Any]
+    settings: Record
     """The method, the seed and every option."""
 
-    def _figures(self) -> dict[str, Any]:
+    def _figures(self) -> dict[str, object]:
         runs = f"{self.evaluations:,}" + (f" ({self.failures:,} failed)" if self.failures else "")
         figures = {"method": self.settings["method"], "cost": self.cost, "model runs": runs}
         return figures | {name.replace("_", " "): v for name, v in self.diagnostics.items() if v is not None}
@@ -55,9 +55,9 @@ class Result(Summarised):
 
     def _write(self, path: PathLike, as_array: bool = False) -> None:
         """With `as_array`, a Dataset of one field keeps its bounds in the file, and reads back as a DataArray."""
-        kind: dict[str, Any] = netcdf.describe(self.analysis) | (
-            {"type": "DataArray", "named": True} if as_array else {}
-        )
+        kind = netcdf.describe(self.analysis)
+        if as_array:
+            kind["type"], kind["named"] = "DataArray", True
         root, spread, background = (netcdf.to_dataset(s) for s in (self.analysis, self.spread, self.background))
         for name in kind["fields"]:
             analysis = root[name].variable
@@ -79,7 +79,7 @@ class Result(Summarised):
         netcdf.write(path, "analysis", {"state": kind, "status": self.status.value, **scalars}, groups)
 
     @classmethod
-    def _from_groups(cls, record: dict[str, Any], groups: dict[str, xr.Dataset]) -> "Result":
+    def _from_groups(cls, record: Record, groups: dict[str, xr.Dataset]) -> "Result":
         kind, root = record["state"], groups[""]
         analysis = root.drop_vars([f"{name}_{suffix}" for name in kind["fields"] for suffix in _STATISTICS])
         spread = analysis.assign(

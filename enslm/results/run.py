@@ -3,14 +3,13 @@
 import contextlib
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
 
 from ..core.errors import InputError
-from ..core.runs import Array
+from ..core.runs import Array, Record
 from ..core.status import Status
 from ..execution.files import NETCDF_LOCK, PathLike, atomic
 from ..grids.layout import MEMBER, State
@@ -37,6 +36,8 @@ FIGURES = {
     "spread": "RMS spread of the filter",
     "rmse": "RMS error of the filter against the truth",
 }
+BLOCK_BYTES = 2**25
+"""How much of a series is written at once. A lazy series is never loaded whole."""
 _SCALARS = ("evaluations", "failures", "message", "diagnostics", "settings")
 
 
@@ -61,11 +62,11 @@ class Run(Summarised):
     message: str
     history: xr.Dataset
     """Figures of each time's analysis."""
-    diagnostics: dict[str, Any]
+    diagnostics: Record
     """Means of the history after the first tenth of the times, and with a truth its rank histogram."""
-    settings: dict[str, Any]
+    settings: Record
 
-    def _figures(self) -> dict[str, Any]:
+    def _figures(self) -> dict[str, object]:
         runs = f"{self.evaluations:,}" + (f" ({self.failures:,} failed)" if self.failures else "")
         means = {f"mean {name}": value for name, value in self.diagnostics.items() if name != "ranks"}
         return {"method": self.settings["method"], "times": self.history.sizes["time"], "model runs": runs} | means
@@ -75,13 +76,13 @@ class Run(Summarised):
         with RunFile(path, self.analysis, self.history["time"].values) as file:
             for name in SERIES:
                 series = getattr(self, name)
-                step = max(1, 2**25 * series.sizes["time"] // max(series.nbytes, 1))
+                step = max(1, BLOCK_BYTES * series.sizes["time"] // max(series.nbytes, 1))
                 for start in range(0, series.sizes["time"], step):
                     file.write(name, start, series.isel(time=slice(start, start + step)))
             file.finish(self)
 
     @classmethod
-    def _from_groups(cls, record: dict[str, Any], groups: dict[str, xr.Dataset]) -> "Run":
+    def _from_groups(cls, record: Record, groups: dict[str, xr.Dataset]) -> "Run":
         kind, history = record["state"], groups["history"].rename(cycle="time")
         root = groups[""].isel(time=slice(history.sizes["time"]))
         times = {"time": root["time"].values}
@@ -124,9 +125,10 @@ class RunFile(contextlib.ExitStack):
                     for dim in set(variable.dims) - set(file.dimensions):
                         file.createDimension(str(dim), variable.sizes[dim])
                     extra = " ".join(str(c) for c in dataset[name].coords if c not in variable.dims)
+                    dims = [str(dim) for dim in variable.dims]
                     for suffix, quantity in SERIES.values():
                         attrs = netcdf.derived(variable, name, quantity).attrs if suffix else variable.attrs
-                        created = file.createVariable(name + suffix, "f8", variable.dims, fill_value=netcdf.FILL)
+                        created = file.createVariable(name + suffix, "f8", dims, fill_value=netcdf.FILL)
                         created.setncatts(netcdf.storable(attrs) | ({"coordinates": extra} if extra else {}))
 
     def write(self, series: str, start: int, block: State) -> None:

@@ -57,7 +57,7 @@ class KuramotoSivashinsky(Identified):
     def advance(self, states: Any, start: float, stop: float) -> Array:
         """One state, or members first, at time `stop`."""
         steps, dt = schedule(start, stop, self.dt)
-        derivative, whole, half, stage, first, middle, last = _coefficients(self.n, self.length, dt)
+        derivative, whole, half, midway, first, middle, last = _coefficients(self.n, self.length, dt)
 
         def advection(spectrum: Array) -> Array:
             return derivative * scipy.fft.rfft(scipy.fft.irfft(spectrum, self.n) ** 2)
@@ -66,9 +66,9 @@ class KuramotoSivashinsky(Identified):
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(steps):
                 at_v = advection(v)
-                a = half * v + stage * at_v
+                a = half * v + midway * at_v
                 at_a = advection(a)
-                at_b = advection(half * v + stage * at_a)
-                at_c = advection(half * a + stage * (2 * at_b - at_v))
+                at_b = advection(half * v + midway * at_a)
+                at_c = advection(half * a + midway * (2 * at_b - at_v))
                 v = whole * v + first * at_v + 2 * middle * (at_a + at_b) + last * at_c
         return scipy.fft.irfft(v, self.n).reshape(np.shape(states))

@@ -17,10 +17,10 @@ def _advance(states: Array, sigma: Array, rho: Array, beta: Array, steps: int, d
         x, y, z = states[k]
         for _ in range(steps):
             u, v, w, dx, dy, dz = x, y, z, 0.0, 0.0, 0.0
-            for stage in range(4):
+            for substep in range(4):
                 du, dv, dw = sigma[k] * (v - u), u * (rho[k] - w) - v, u * v - beta[k] * w
-                dx, dy, dz = dx + weights[stage] * du, dy + weights[stage] * dv, dz + weights[stage] * dw
-                u, v, w = x + ahead[stage] * du, y + ahead[stage] * dv, z + ahead[stage] * dw
+                dx, dy, dz = dx + weights[substep] * du, dy + weights[substep] * dv, dz + weights[substep] * dw
+                u, v, w = x + ahead[substep] * du, y + ahead[substep] * dv, z + ahead[substep] * dw
             x, y, z = x + dx, y + dy, z + dz
         result[k, 0], result[k, 1], result[k, 2] = x, y, z
     return result

@@ -13,8 +13,8 @@ LANES = 32
 
 
 @kernel
-def _stage(at: Array, x: Array, forcing: Array, ahead: float, weight: float, nxt: Array, total: Array) -> None:
-    """One stage, on flat arrays with two cells of halo before and one after."""
+def _add_slope(at: Array, x: Array, forcing: Array, ahead: float, weight: float, nxt: Array, total: Array) -> None:
+    """One of a step's four slopes, on flat arrays with two cells of halo before and one after."""
     size = forcing.size
     lanes = (at.size - size) // 3
     left2, left, here, right = at[:size], at[lanes:], at[2 * lanes :], at[3 * lanes :]
@@ -53,10 +53,10 @@ def _advance(states: Array, forcing: Array, steps: int, dt: float) -> Array:
                 force[i * lanes + k] = forcing[first + k]
         for _ in range(steps):
             _wrap(x, size, lanes)
-            _stage(x, x, force, dt / 2, 1.0, a, total)
-            _stage(a, x, force, dt / 2, 2.0, b, total)
-            _stage(b, x, force, dt, 2.0, a, total)
-            _stage(a, x, force, 0.0, 1.0, b, total)
+            _add_slope(x, x, force, dt / 2, 1.0, a, total)
+            _add_slope(a, x, force, dt / 2, 2.0, b, total)
+            _add_slope(b, x, force, dt, 2.0, a, total)
+            _add_slope(a, x, force, 0.0, 1.0, b, total)
             for i in range(size):
                 cells[i] += dt / 6 * total[i]
                 total[i] = 0.0
@@ -67,7 +67,7 @@ def _advance(states: Array, forcing: Array, steps: int, dt: float) -> Array:
 
 
 @kernel
-def _stage_points(x: Array, forcing: float, steps: int, dt: float) -> Array:
+def _slope_points(x: Array, forcing: float, steps: int, dt: float) -> Array:
     """The four states at which each step takes the slope."""
     n = x.size
     points, x, total = np.empty((steps, 4, n)), x.copy(), np.zeros(n)
@@ -75,13 +75,13 @@ def _stage_points(x: Array, forcing: float, steps: int, dt: float) -> Array:
     for step in range(steps):
         for i in range(n):
             points[step, 0, i], total[i] = x[i], 0.0
-        for stage in range(4):
-            at = points[step, stage]
+        for substep in range(4):
+            at = points[step, substep]
             for i in range(n):
                 slope = (at[i + 1 - n] - at[i - 2]) * at[i - 1] - at[i] + forcing
-                total[i] += weights[stage] * slope
-                if stage < 3:
-                    points[step, stage + 1, i] = x[i] + ahead[stage] * slope
+                total[i] += weights[substep] * slope
+                if substep < 3:
+                    points[step, substep + 1, i] = x[i] + ahead[substep] * slope
         for i in range(n):
             x[i] += total[i]
     return points
@@ -95,13 +95,13 @@ def _tangent(points: Array, dx: Array, dt: float) -> Array:
     for step in range(len(points)):
         for i in range(n):
             v[i], total[i] = dx[i], 0.0
-        for stage in range(4):
-            at = points[step, stage]
+        for substep in range(4):
+            at = points[step, substep]
             for i in range(n):
                 slope[i] = (v[i + 1 - n] - v[i - 2]) * at[i - 1] + (at[i + 1 - n] - at[i - 2]) * v[i - 1] - v[i]
             for i in range(n):
-                total[i] += weights[stage] * slope[i]
-                v[i] = dx[i] + ahead[stage] * slope[i]
+                total[i] += weights[substep] * slope[i]
+                v[i] = dx[i] + ahead[substep] * slope[i]
         for i in range(n):
             dx[i] += total[i]
     return dx
@@ -113,10 +113,10 @@ def _adjoint(points: Array, dy: Array, dt: float) -> Array:
     dy, v, slope, total = dy.copy(), np.zeros(n), np.empty(n), np.zeros(n)
     ahead, weights = (dt / 2, dt / 2, dt, 0.0), (dt / 6, dt / 3, dt / 3, dt / 6)
     for step in range(len(points) - 1, -1, -1):
-        for stage in range(3, -1, -1):
-            at = points[step, stage]
+        for substep in range(3, -1, -1):
+            at = points[step, substep]
             for i in range(n):
-                slope[i] = weights[stage] * dy[i] + ahead[stage] * v[i]
+                slope[i] = weights[substep] * dy[i] + ahead[substep] * v[i]
             for i in range(n):
                 right, right2 = i + 1 - n, i + 2 - n
                 v[i] = slope[i - 1] * at[i - 2] - slope[right2] * at[right] - slope[i]
@@ -164,5 +164,5 @@ class Lorenz96(Identified):
 
     def _linear(self, sweep: Any, state: Any, dstate: Any, start: float, stop: float) -> Array:
         steps, dt = schedule(start, stop, self.dt)
-        points = _stage_points(as_states(state, self.n)[0], float(self.forcing), steps, dt)
+        points = _slope_points(as_states(state, self.n)[0], float(self.forcing), steps, dt)
         return sweep(points, as_states(dstate, self.n)[0], dt)
