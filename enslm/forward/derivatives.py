@@ -6,9 +6,9 @@ import xarray as xr
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ..core.errors import InputError
-from ..core.runs import Array
+from ..core.runs import Array, Matrix
 from ..grids.layout import MEMBER, Layout, State, as_floats
-from ..grids.matrices import Matrix, selection
+from ..grids.matrices import selection
 from .operator import FlatForward, Forward, Ticket, takes_rng
 
 

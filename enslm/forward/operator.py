@@ -7,15 +7,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from ..core.errors import InputError
 from ..core.runs import Array, Key, stream
 from ..grids.layout import Layout, State, single
-from ..grids.matrices import Matrix, MatrixLike
+from ..grids.matrices import MatrixLike
 
 Operator: TypeAlias = Callable[..., State]
 """From a state, and perhaps keywords, to predicted observations. A `Forward` is one too."""
-Jacobian: TypeAlias = Matrix | MatrixLike | Callable[[State], Matrix | MatrixLike]
+Jacobian: TypeAlias = MatrixLike | LinearOperator | Callable[[State], MatrixLike | LinearOperator]
 """A constant matrix, or a function that returns the matrix at a state."""
 
 SHARED = 2**20

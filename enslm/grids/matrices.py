@@ -1,4 +1,4 @@
-"""The kinds of matrix, and checks of the standard deviations and covariances that users supply."""
+"""Checks of the standard deviations and covariances that users supply, and a matrix that picks entries."""
 
 from typing import TypeAlias
 
@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from ..core.errors import InputError
 from ..core.memory import require_memory
@@ -15,8 +14,6 @@ from .labels import match
 from .layout import Field, as_floats
 
 Sparse: TypeAlias = scipy.sparse.csr_array
-Matrix: TypeAlias = Array | Sparse | LinearOperator
-"""Anything with a `shape`, a product `@` and a transpose `T`."""
 MatrixLike: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 """A matrix as users give it: dense, labelled or sparse."""
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from ..core.runs import Record
+from ..core.runs import Array, Record
 from ..core.status import Status
 
 HISTORY = {
@@ -25,11 +26,16 @@ HISTORY = {
 }
 
 
+def whole_runs(evaluations: ArrayLike) -> Array:
+    """Counts of runs, rounded up. Part of a run has a fractional price, so a whole sum may be over by rounding."""
+    return np.ceil(np.subtract(evaluations, 1e-9)).astype(int)
+
+
 def history_of(records: list[Record]) -> xr.Dataset:
     """The records of the iterations as a Dataset."""
     names = list(records[0]) if records else ["cost", "evaluations"]
     columns = {name: np.array([record[name] for record in records]) for name in names}
-    columns["evaluations"] = np.ceil(columns["evaluations"] - 1e-9).astype(int)
+    columns["evaluations"] = whole_runs(columns["evaluations"])
     variables = {name: ("iteration", values, {"long_name": HISTORY[name]}) for name, values in columns.items()}
     return xr.Dataset(variables, {"iteration": np.arange(len(records))})
 
