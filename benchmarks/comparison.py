@@ -4,7 +4,8 @@ Each baseline takes the ensemble size, and ES-MDA the schedule, with the lowest 
 these same seeds. slm keeps its defaults, and treats every model as a black box.
 """
 
-import sys
+import argparse
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,8 @@ DATA = Path(__file__).parents[1] / "data"
 BASELINES = {name: [{}] for name in ("eki", "teki", "adaptive-eki", "lm-enrml")}
 BASELINES["esmda"] = [{}, {"alphas": "geometric"}]
 SIZES = (24, 45, 82, 124, 166, 249)
+BUDGET = 500
+NEARLY = 1.1  # a cost within this factor of the lowest is taken to be about as good
 
 
 def twins(name):
@@ -34,37 +37,67 @@ def twins(name):
 def best(made, method):
     def median_cost(options):
         if method == "esmda":
-            options = options | {"steps": 498 // options["members"]}
-        runs = (enslm.solve(p, method, seed=seed, max_evaluations=500, **options) for seed, (p, _) in enumerate(made))
+            options = options | {"steps": (BUDGET - 2) // options["members"]}
+        runs = (
+            enslm.solve(p, method, seed=seed, max_evaluations=BUDGET, **options) for seed, (p, _) in enumerate(made)
+        )
         return np.median([run.cost for run in runs])
 
     return min((variant | {"members": size} for variant in BASELINES[method] for size in SIZES), key=median_cost)
 
 
-figure = Figure(figsize=(13, 6), layout="constrained")
-names = sys.argv[1:] or ["linear", "lorenz96", "darcy", "advection-diffusion"]
-for name, axes in zip(names, figure.subplots(2, len(names), squeeze=False, sharex=True).T):
-    made = twins(name)
-    methods = {"slm": {}} | {method: best(made, method) for method in BASELINES}
-    scores = enslm.compare(made.__getitem__, methods, seeds=10, max_evaluations=500, quiet=True)
-    rival = scores.cost.median("seed").drop_sel(solver="slm").idxmin().item()
-    histories = [enslm.solve(p, seed=seed, max_evaluations=500).history for seed, (p, _) in enumerate(made)]
-    goals = scores.cost.sel(solver=rival).values
-    needed = [
-        np.append(h.evaluations.values[h.cost.values <= goal + 1e-6], np.inf)[0] for h, goal in zip(histories, goals)
-    ]
-    share = np.median(needed / scores.evaluations.sel(solver=rival).values)
-    print(f"\n{name}: {methods}\n{table(scores)}")
+def report_share(rival, histories, costs, runs):
+    """Print how soon slm reaches a rival's final cost, seed by seed."""
+    reached = (h.evaluations.values[h.cost.values <= cost + 1e-6] for h, cost in zip(histories, costs))
+    needed = np.array([np.append(evaluations, np.inf)[0] for evaluations in reached])
     print(
-        f"slm reaches {rival}'s final cost in a median of {np.median(needed):.0f} runs, {share:.2f} of its runs",
+        f"slm reaches the final cost of {rival} in a median of {np.median(needed):.0f} runs,",
+        f"{np.median(needed / runs):.2f} of its runs",
         flush=True,
     )
+
+
+def against_short_esmda(made, histories):
+    """The rival is the cheapest ES-MDA of 1 to 4 steps whose median cost is nearly the lowest of them."""
+    tried = []
+    for size, steps, variant in itertools.product(SIZES, (1, 2, 3, 4), BASELINES["esmda"]):
+        runs, options = size * steps + 2, variant | {"members": size, "steps": steps}
+        if runs <= BUDGET and (steps > 1 or not variant):  # one step has only one schedule
+            costs = [enslm.solve(p, "esmda", seed=seed, **options).cost for seed, (p, _) in enumerate(made)]
+            tried.append((runs, np.median(costs), costs, options))
+    lowest = min(median for _, median, _, _ in tried)
+    runs, median, costs, options = min(row for row in tried if row[1] <= NEARLY * lowest)
+    report_share(f"esmda {options} ({median:.4g} in {runs} runs)", histories, costs, runs)
+
+
+def against_best(made, histories, axes):
+    methods = {"slm": {}} | {method: best(made, method) for method in BASELINES}
+    scores = enslm.compare(made.__getitem__, methods, seeds=10, max_evaluations=BUDGET, quiet=True)
+    rival = scores.cost.median("seed").drop_sel(solver="slm").idxmin().item()
+    print(f"{methods}\n{table(scores)}")
+    report_share(rival, histories, scores.cost.sel(solver=rival).values, scores.evaluations.sel(solver=rival).values)
     for axis, curve in zip(axes, ("cost_curve", "error_curve")):
         for method in methods:
             low, middle, high = scores[curve].sel(solver=method).quantile([0.25, 0.5, 0.75], "seed")
             axis.plot(scores.runs, middle, label=method)
             axis.fill_between(scores.runs, low, high, alpha=0.12, linewidth=0)
-    axes[0].set(title=name, yscale="log", ylabel="MAP cost")
-    axes[1].set(xlabel="model runs", ylabel="RMS error")
-figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
-figure.savefig("comparison.png", dpi=85)
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", default=["linear", "lorenz96", "darcy", "advection-diffusion"])
+parser.add_argument("--short", action="store_true", help="only the share against ES-MDA with 1 to 4 steps")
+arguments = parser.parse_args()
+
+figure = Figure(figsize=(13, 6), layout="constrained")
+for name, axes in zip(arguments.names, figure.subplots(2, len(arguments.names), squeeze=False, sharex=True).T):
+    print(f"\n{name}")
+    made = twins(name)
+    histories = [enslm.solve(p, seed=seed, max_evaluations=BUDGET).history for seed, (p, _) in enumerate(made)]
+    against_short_esmda(made, histories)
+    if not arguments.short:
+        against_best(made, histories, axes)
+        axes[0].set(title=name, yscale="log", ylabel="MAP cost")
+        axes[1].set(xlabel="model runs", ylabel="RMS error")
+if not arguments.short:
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
+    figure.savefig("comparison.png", dpi=85)

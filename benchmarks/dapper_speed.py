@@ -1,4 +1,4 @@
-"""Cycled 4D-Var beside DAPPER's iEnKS, on the same data and one thread.
+"""Cycled 4D-Var beside DAPPER's iEnKS, on the same data, the same NumPy model and one thread.
 
 DAPPER needs an environment of its own. Usage: python dapper_speed.py PYTHON_THAT_HAS_DAPPER
 """
@@ -12,6 +12,33 @@ import time
 import numpy as np
 
 COUNT = 1000
+DT, FORCING = 0.05, 8.0
+
+
+class Lorenz96:
+    """The model of both sides, by fourth-order Runge-Kutta. `steps` counts each step of each member."""
+
+    def __init__(self):
+        self.steps = 0
+
+    @staticmethod
+    def tendency(x):
+        return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + FORCING
+
+    def step(self, x, t, dt):
+        """DAPPER's interface."""
+        self.steps += x.size // x.shape[-1]
+        k1 = self.tendency(x)
+        k2 = self.tendency(x + dt / 2 * k1)
+        k3 = self.tendency(x + dt / 2 * k2)
+        k4 = self.tendency(x + dt * k3)
+        return x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+    def advance(self, members, start, stop):
+        """enslm's interface."""
+        for k in range(round((stop - start) / DT)):
+            members = self.step(members, start + k * DT, DT)
+        return members
 
 
 def peer(path):
@@ -23,24 +50,23 @@ def peer(path):
     HMM.tseq.dko, HMM.tseq.Ko = 4, COUNT - 1
     dapper.set_seed(1)
     truth, observed = HMM.simulate()
-    method = dapper.da_methods.iEnKS("Sqrt", N=20, Lag=4, xN=2, wtol=1e-5)
-    started = time.perf_counter()
+    model = Lorenz96()
+    HMM.Dyn.model = model.step
+    method = dapper.da_methods.iEnKS("Sqrt", N=20, Lag=4, xN=2, wtol=1e-2)
+    started = time.process_time()
     method.assimilate(HMM, truth, observed)
-    seconds = time.perf_counter() - started
-    rmse = method.stats.err.rms.a[COUNT // 10 :].mean()
-    np.savez(
-        path, truth=truth[4::4], observed=np.stack(observed), mean=HMM.X0.mu, cov=HMM.X0.C.full, figures=[seconds, rmse]
-    )
+    figures = [time.process_time() - started, model.steps, method.stats.err.rms.a[COUNT // 10 :].mean()]
+    np.savez(path, truth=truth[4::4], observed=np.stack(observed), mean=HMM.X0.mu, cov=HMM.X0.C.full, figures=figures)
 
 
 def ours(data):
     import enslm
-    from enslm_models import Lorenz96
 
     background, observations = enslm.Gaussian(data["mean"], data["cov"]), enslm.Observations(data["observed"], std=1.0)
-    started = time.perf_counter()
-    run = enslm.cycle(Lorenz96(), background, observations, 4, times=0.2 * np.arange(1, COUNT + 1), truth=data["truth"])
-    return time.perf_counter() - started, run.diagnostics["rmse"]
+    model, times = Lorenz96(), 4 * DT * np.arange(1, COUNT + 1)
+    started = time.process_time()
+    run = enslm.cycle(model, background, observations, 4, times=times, truth=data["truth"])
+    return time.process_time() - started, model.steps, run.diagnostics["rmse"]
 
 
 if sys.argv[1] == "peer":
@@ -50,9 +76,7 @@ else:
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run([sys.argv[1], __file__, "peer", f"{folder}/data.npz"], check=True, env=environment)
         data = dict(np.load(f"{folder}/data.npz"))
-    ours(data)  # compiles the model
-    (seconds, rmse), (peer_seconds, peer_rmse) = ours(data), data["figures"]
-    print(
-        f"DAPPER {peer_seconds:.1f} s, RMSE {peer_rmse:.3f}; enslm {seconds:.2f} s, RMSE {rmse:.3f};",
-        f"{peer_seconds / seconds:.1f} times as fast",
-    )
+    (seconds, steps, rmse), (peer_seconds, peer_steps, peer_rmse) = ours(data), data["figures"]
+    print(f"DAPPER: {peer_seconds:.1f} CPU s, {peer_steps:,.0f} model steps, RMSE {peer_rmse:.3f}")
+    print(f"enslm: {seconds:.1f} CPU s, {steps:,} model steps, RMSE {rmse:.3f}")
+    print(f"enslm is {peer_seconds / seconds:.2f} times as fast, and takes {steps / peer_steps:.2f} times the steps")

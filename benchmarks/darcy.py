@@ -1,4 +1,9 @@
-"""Darcy flow as a black box: the cost above the MAP's after 500 model runs, and the coverage of the spread."""
+"""Darcy flow as a black box: the cost above the MAP's after 500 model runs, SciPy's runs, and the coverage.
+
+Usage: python darcy.py [excess] [scipy] [coverage]. The default is all three parts.
+"""
+
+import sys
 
 import numpy as np
 import scipy.optimize
@@ -13,37 +18,57 @@ def with_adjoint(problem):
     return enslm.solve(enslm.Problem(model, problem.background, problem.observations), tolerance=1e-3)
 
 
-def scipy_runs(problem):
-    """SciPy's cost and model runs, by differences in the same whitened variables."""
-    root, data, runs = problem.background._root, problem.observations._data, []
+def excess():
+    print("grid  smoothness  length  noise | seeds | excess cost: median, worst")
+    for seeds, *case in [
+        (10, 24, 1.5, 0.25, 0.01),
+        (10, 30, 1.0, 0.2, 0.01),
+        (10, 32, 1.5, 0.15, 0.005),
+        (10, 28, 2.5, 0.2, 0.002),
+        (10, 32, 0.5, 0.2, 0.01),
+        (2, 128, 1.5, 0.25, 0.01),
+    ]:
+        problems = [darcy_twin(seed, *case)[0] for seed in range(seeds)]
+        above = [enslm.solve(p, max_evaluations=500).cost - with_adjoint(p).cost for p in problems]
+        print(*case, f"| {seeds} | {np.median(above):.2g}, {max(above):.2g}", flush=True)
+
+
+def scipy_costs(problem):
+    """The cost at each of SciPy's model runs, by differences in the same whitened variables."""
+    root, data, costs = problem.background._root, problem.observations._data, []
 
     def residual(z):
-        runs.append(None)
-        return np.r_[z, data.misfit(problem.forward(root.apply(z)))]
+        values = np.r_[z, data.misfit(problem.forward(root.apply(z)))]
+        costs.append(values @ values / 2)
+        return values
 
-    return scipy.optimize.least_squares(residual, np.zeros(root.rank)).cost, len(runs)
+    scipy.optimize.least_squares(residual, np.zeros(root.rank))
+    return np.array(costs)
 
 
-print("grid  smoothness  length  noise | seeds | excess cost: median, worst")
-for seeds, *case in [
-    (10, 24, 1.5, 0.25, 0.01),
-    (10, 30, 1.0, 0.2, 0.01),
-    (10, 32, 1.5, 0.15, 0.005),
-    (10, 28, 2.5, 0.2, 0.002),
-    (10, 32, 0.5, 0.2, 0.01),
-    (2, 128, 1.5, 0.25, 0.01),
-]:
-    problems = [darcy_twin(seed, *case)[0] for seed in range(seeds)]
-    excess = [enslm.solve(p, max_evaluations=500).cost - with_adjoint(p).cost for p in problems]
-    print(*case, f"| {seeds} | {np.median(excess):.2g}, {max(excess):.2g}", flush=True)
+def same_end_point():
+    needed = []
+    for seed in range(10):
+        problem = darcy_twin(seed)[0]
+        result, costs = enslm.solve(problem, max_evaluations=500), scipy_costs(problem)
+        needed.append(np.append(np.flatnonzero(costs <= result.cost) + 1, np.inf)[0])
+        print(
+            f"seed {seed}: enslm has {result.cost:.4f} after {result.evaluations} runs. SciPy is as low after",
+            f"{needed[-1]:.0f}, and stops at {costs.min():.4f} after {costs.size}",
+            flush=True,
+        )
+    print(f"SciPy's runs to enslm's cost: median {np.median(needed):.0f}, from {min(needed):.0f} to {max(needed):.0f}")
 
-problem = darcy_twin(0)[0]
-cost, runs = scipy_runs(problem)
-print(f"SciPy on the first problem: {runs} runs, cost {cost:.4f}; with the adjoint {with_adjoint(problem).cost:.4f}")
 
-held = []
-for seed in range(100):
-    problem, truth = darcy_twin(seed)
-    result = enslm.solve(problem, max_evaluations=500)
-    held.append(float((abs(result.analysis - truth) < 1.645 * result.spread).mean()))
-print(f"90% intervals hold the truth in {np.mean(held):.1%} of cells, over 100 twin experiments")
+def coverage():
+    held = []
+    for seed in range(100):
+        problem, truth = darcy_twin(seed)
+        result = enslm.solve(problem, max_evaluations=500)
+        held.append(float((abs(result.analysis - truth) < 1.645 * result.spread).mean()))
+    print(f"90% intervals hold the truth in {np.mean(held):.1%} of cells, over 100 twin experiments")
+
+
+PARTS = {"excess": excess, "scipy": same_end_point, "coverage": coverage}
+for part in sys.argv[1:] or PARTS:
+    PARTS[part]()
