@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from .forward.operator import Forward as Forward
     from .forward.points import PointOperator as PointOperator
     from .forward.window import Window as Window
-    from .io.netcdf.backgrounds import read_background as read_background
+    from .io.backgrounds import read_background as read_background
     from .io.observations import read_observations as read_observations
     from .observations.values import Observations as Observations
     from .problem.problem import Problem as Problem
@@ -77,7 +77,7 @@ _HOMES = {
     "levenberg_marquardt": ".api.custom",
     "open_result": ".results.opening",
     "plot": ".report.plots",
-    "read_background": ".io.netcdf.backgrounds",
+    "read_background": ".io.backgrounds",
     "read_observations": ".io.observations",
     "smooth": ".api.smooth",
     "solve": ".api.solve",

@@ -1,16 +1,18 @@
 """A background given by a fixed set of members."""
 
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..core.errors import InputError, check_number, nearest
+from ..core.errors import EnslmWarning, InputError, check_number, nearest
 from ..core.memory import require_memory
 from ..core.runs import Context
+from ..grids.coordinates import is_date
 from ..grids.geometry import Geometry
-from ..grids.layout import MEMBER, State, as_floats, field_names
+from ..grids.layout import MEMBER, State, as_floats, field_names, metadata_names
 from ..localisation.taper import AUTO, NO_LOCALISATION, Localisation, check_localization
 from .prior import Background, Prior
 from .roots import EnsembleRoot
@@ -85,6 +87,7 @@ def _split(members: State, dim: Hashable) -> tuple[State, State, int]:
     if dim not in members.dims:
         raise InputError(f"The ensemble has no member dimension {dim!r}. {nearest(dim, members.dims)}")
     size = members.sizes[dim]
+    _warn_of_unused(members, dim)
     members = members.drop_vars([name for name, coordinate in members.coords.items() if dim in coordinate.dims])
     members = (members.rename({dim: MEMBER}) if dim != MEMBER else members).transpose(MEMBER, ...)
     if size == 0:
@@ -100,6 +103,26 @@ def _split(members: State, dim: Hashable) -> tuple[State, State, int]:
     fixed = [name for name in members.data_vars if MEMBER not in members[name].dims]
     members = members[varying + fixed].set_coords(fixed).compute()
     return (members, members.drop_vars(varying).assign({name: mean_of(members[name]) for name in varying}), size)
+
+
+def _warn_of_unused(members: xr.DataArray | xr.Dataset, dim: Hashable) -> None:
+    """Only numbers can be analysed, so a model is given no other variable, and no text, that lies along the members."""
+    dataset = members if isinstance(members, xr.Dataset) else members.coords.to_dataset()
+    described = {dim, *metadata_names(dataset)}
+    variables = [name for name, variable in dataset.data_vars.items() if variable.dtype.kind not in "fiu"]
+    texts = [
+        name
+        for name, label in dataset.coords.variables.items()
+        if label.dtype.kind in "SUO" and dim in label.dims and not is_date(label.values)
+    ]
+    unused = [repr(name) for name in variables + texts if dim in dataset[name].dims and name not in described]
+    if unused:
+        warnings.warn(
+            f"The ensemble has {', '.join(unused)} for each member, but only numbers are analysed, so the model will "
+            f"not be given that. Code it as a number, or give one value without the dimension {dim!r}, or drop it.",
+            EnslmWarning,
+            stacklevel=4,
+        )
 
 
 def _mean(values: Any) -> Any:

@@ -2,18 +2,20 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
+from ..io.options import Spelling, given_as
 from .outputs import Overwrite, Seed, claim, conclude, destination
 from .reading import Columns, DateOrder, Decimal, Encoding, GoodFlags, number, pairs, per_field, reading
 
 
-def _option(text: str, metavar: str | None = None) -> Any:
+def _option(text: str, metavar: str | None = None) -> typer.models.OptionInfo:
     return typer.Option(help=text, metavar=metavar, show_default=False)
 
 
+@given_as(Spelling.FLAGS)
 def assimilate(
     background: Annotated[list[Path], typer.Argument(help="A netCDF file, or one for each member.")],
     observations: Annotated[Path, typer.Argument(help="A table, or a netCDF file.")],
@@ -52,9 +54,9 @@ def assimilate(
     """Analyse a netCDF background with observations at points."""
     import enslm
 
-    from ..io.netcdf.backgrounds import BackgroundFiles, expand
+    from ..io.backgrounds import BackgroundFiles, expand
     from ..io.observations import counts
-    from ..io.outputs import with_every_row, write_members, write_table
+    from ..io.outputs import check_restarts, with_every_row, write_members, write_table
 
     sources = expand(background)
     common = os.path.commonpath([path.absolute().parent for path in sources])  # members may have a folder each
@@ -70,6 +72,8 @@ def assimilate(
     files = BackgroundFiles.read(
         sources, names, member_dim, pairs(select, "--select"), pairs(coord, "--coord"), periods
     )
+    if restarts:
+        check_restarts(files)
     width = localization.lower() if localization.lower() in ("auto", "none") else number(localization, "--localization")
     prior = files.background(
         per_field(background_std, "--background-std"), length, 1.5, width, inflation, None, bare=False

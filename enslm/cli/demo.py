@@ -1,11 +1,16 @@
 """`enslm demo`: Lorenz-96 4D-Var with a background covariance known only through fresh draws."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from .outputs import Overwrite, Seed, claim, conclude
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ..results.result import Result
 
 
 def demo(
@@ -49,7 +54,7 @@ def demo(
     conclude(result, [output, picture])
 
 
-def _draw(result: Any, truth: Any, path: Path) -> None:
+def _draw(result: "Result", truth: "xr.DataArray", path: Path) -> None:
     from matplotlib.figure import Figure
 
     from ..execution.files import atomic

@@ -1,19 +1,25 @@
 """`enslm run` and `enslm compare`: work described by an experiment file."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..core.errors import InputError
 from .outputs import Overwrite, claim, conclude, destination
 
+if TYPE_CHECKING:
+    from ..experiments.build import Setup
+    from ..experiments.schema import Experiment
+    from ..results.result import Result
+    from ..results.run import Run
+
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="The netCDF file, in place of the experiment's.")]
 Workers = Annotated[str | None, typer.Option(help="A number of local processes, or a dask scheduler's address.")]
 Budget = Annotated[int | None, typer.Option(help="The limit on model runs, in place of the experiment's.")]
 
 
-def open_experiment(path: Path, load_model: bool = True) -> tuple[Any, Any]:
+def open_experiment(path: Path, load_model: bool = True) -> "tuple[Experiment, Setup]":
     """The checked file, and its parts."""
     from ..experiments.build import Setup
     from ..experiments.schema import load
@@ -22,15 +28,14 @@ def open_experiment(path: Path, load_model: bool = True) -> tuple[Any, Any]:
     return experiment, Setup(experiment, path.parent, load_model)
 
 
-def result_paths(path: Path, experiment: Any, output: Path | None) -> tuple[Path, Path | None]:
+def result_paths(path: Path, experiment: "Experiment", output: Path | None) -> tuple[Path, Path | None]:
     """Where the result and any report go."""
     table = experiment.output
-    return destination(output, table.result, path.with_name(f"{path.stem}-result.nc")), table.report and destination(
-        table.report
-    )
+    result = destination(output, table.result, path.with_name(f"{path.stem}-result.nc"))
+    return result, None if table.report is None else destination(table.report)
 
 
-def _workers(flag: str | None, experiment: Any) -> Any:
+def _workers(flag: str | None, experiment: "Experiment") -> int | str | None:
     return experiment.execution.workers if flag is None else int(flag) if flag.isdigit() else flag
 
 
@@ -60,7 +65,7 @@ def run(
     conclude(result, [output, report])
 
 
-def deliver(result: Any, report: Path | None) -> None:
+def deliver(result: "Result | Run", report: Path | None) -> None:
     """Print a result, and write its page if one is wanted."""
     import enslm
 

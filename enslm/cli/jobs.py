@@ -1,7 +1,7 @@
 """`enslm ask` and `enslm tell`: an experiment whose model runs you schedule yourself."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -9,8 +9,15 @@ from ..core.errors import InputError
 from .experiments import Budget, Output, deliver, open_experiment, result_paths
 from .outputs import Overwrite, claim, conclude, destination
 
+if TYPE_CHECKING:
+    from ..api.ask_tell import AskTell
+    from ..experiments.build import Setup
+    from ..grids.layout import State
+    from ..programs.outputs import Predictions
+    from ..programs.program import RunFiles
 
-def _job(path: Path, max_evaluations: int | None = None) -> tuple[Any, Any, Any, Path]:
+
+def _job(path: Path, max_evaluations: int | None = None) -> "tuple[Setup, AskTell, RunFiles, Path]":
     from ..experiments.running import ask_tell
 
     spec, setup = open_experiment(path, load_model=False)
@@ -52,11 +59,11 @@ def ask(experiment: Path, output: Output = None, max_evaluations: Budget = None,
             conclude(result, [output, report])
 
 
-def _digest(state: Any) -> str:
+def _digest(state: "State") -> str:
     import numpy as np
 
     from ..execution.checkpoint import digest
-    from ..programs.exchange import named_values
+    from ..programs.inputs import named_values
 
     return digest(*(np.float32(values) for values in named_values(state).values()))
 
@@ -68,7 +75,7 @@ def tell(
 ) -> None:
     """Read the outputs of finished runs into the experiment's checkpoint."""
     _, job, files, _ = _job(experiment)
-    outputs: dict[int, Any] = {}
+    outputs: dict[int, Predictions | InputError] = {}
     for folder in folders:
         number = folder.resolve().name.removeprefix("run")
         if not number.isdigit() or not (folder / "state.digest").is_file():

@@ -2,11 +2,15 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..core.errors import InputError
+
+if TYPE_CHECKING:
+    from ..results.result import Result
+    from ..results.run import Run
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
@@ -27,7 +31,7 @@ def claim(outputs: Iterable[Path | None], inputs: Iterable[Path], overwrite: boo
                 raise InputError(f"{path} exists. Pass --overwrite to replace it, or choose another name.")
 
 
-def conclude(result: Any, written: Iterable[Path | None]) -> None:
+def conclude(result: "Result | Run", written: Iterable[Path | None]) -> None:
     """Name the files, and exit with status 1 if the run did not succeed."""
     print("Wrote " + ", ".join(str(path) for path in written if path is not None))
     if not result.success:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import InputError
+from ..io.options import Spelling, given_as
 
 Columns = Annotated[
     list[str] | None,
@@ -37,7 +38,7 @@ def number(text: str, flag: str) -> float:
         raise InputError(f"{flag} takes a number here, not {text!r}.") from None
 
 
-def per_field(items: list[str] | None, flag: str) -> Any:
+def per_field(items: list[str] | None, flag: str) -> float | dict[str, float] | None:
     """One number for all fields, or NAME=NUMBER for each."""
     if items and len(items) == 1 and "=" not in items[0]:
         return number(items[0], flag)
@@ -58,6 +59,7 @@ def reading(
     }
 
 
+@given_as(Spelling.FLAGS)
 def inspect(
     file: Path,
     column: Columns = None,

@@ -4,6 +4,7 @@ import functools
 import importlib.util
 import inspect
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +15,22 @@ from ..api.twin import in_time, simulate
 from ..background.covariances import Matern
 from ..background.gaussian import Gaussian
 from ..background.prior import Background
-from ..core.errors import InputError, ModelError, nearest
+from ..core.errors import EnslmWarning, InputError, ModelError, nearest
 from ..core.runs import Array, stream
 from ..forward.operator import Forward, takes_rng
 from ..forward.stepping import Stepper
 from ..forward.window import Window
 from ..grids.layout import Layout, State
-from ..io.netcdf.backgrounds import expand, read_background
+from ..io.backgrounds import expand, read_background
 from ..io.observations import counts, read_observations
+from ..io.options import Spelling, given_as
 from ..io.records import Reading
 from ..observations.values import Observations
 from ..problem.problem import Problem
-from ..programs.exchange import read_outputs
+from ..programs.outputs import read_observed_outputs
 from ..programs.program import Program
 from .plugins import find_model
-from .schema import Experiment, ModelTable
+from .schema import Experiment, ModelTable, ObservationsTable
 
 
 def _from_file(folder: Path, name: str) -> Any:
@@ -78,6 +80,14 @@ def build_model(table: ModelTable, folder: Path) -> Any:
         return found(**table.options)
     except TypeError as error:
         raise InputError(f"The options of the model {table.name!r} do not fit it: {error}") from error
+
+
+def _warn_of_point_keys(table: ObservationsTable) -> None:
+    """Some keys act while a background is interpolated to observations, which a [model] does for itself."""
+    keys = ("units", "time_window", "max_depth", "thin", "gross_error")
+    if unused := [key for key in keys if key in table.model_dump(exclude_defaults=True)]:
+        message = f"With a [model], these keys of [observations] are not used: {', '.join(unused)}. Remove them."
+        warnings.warn(message, EnslmWarning, stacklevel=2)
 
 
 class Setup:
@@ -155,7 +165,8 @@ class Setup:
             keywords: dict[str, Any] = table.model_dump(exclude={"file", "mean", "sampler"}) | {
                 "localization": table.localization or "auto"
             }
-            gaussian = read_background(table.file, **keywords)
+            with given_as(Spelling.KEYS):
+                gaussian = read_background(table.file, **keywords)
         elif twin is not None and table.mean is None and (draw_state := Stepper(self.true_model).initial_state):
             truth = draw_state(rng)
             gaussian = self.gaussian(self.gaussian(truth).draw(rng))
@@ -182,22 +193,23 @@ class Setup:
             labelled = exact if self.experiment.cycle is None else in_time(exact, self.times())
             return simulate(labelled, twin.std, twin.stride, rng, self.times().size)
         assert table is not None
+        _warn_of_point_keys(table)
         if table.file is None:
             if table.values is None or table.std is None:
                 raise InputError("[observations] needs a `file`, or `values` and `std`.")
             return Observations(np.array(table.values), std=table.std)
-        return read_outputs(
-            table.file, table.variable, table.std, Reading(**table.model_dump(include=set(Reading.__annotations__)))
-        )
+        reading = Reading(**table.model_dump(include=set(Reading.__annotations__)))
+        with given_as(Spelling.KEYS):
+            return read_observed_outputs(table.file, table.variable, table.std, reading)
 
     def problem(self, seed: int) -> tuple[Problem, State | None]:
         """The inverse problem, and its truth where that is known."""
         background, truth = self.background(seed)
         table = self.experiment.observations
         if self.experiment.model is None and table is not None and table.file is not None:
-            operator, observations, rows = read_observations(
-                table.file, background, **table.model_dump(exclude={"file", "values"})
-            )
+            keywords = table.model_dump(exclude={"file", "values"})
+            with given_as(Spelling.KEYS):
+                operator, observations, rows = read_observations(table.file, background, **keywords)
             print(f"Observations: {counts(rows)}", file=sys.stderr)
             return Problem(operator, background, observations), None
         return Problem(self.forward(self.model), background, self.observations(seed, truth)), truth

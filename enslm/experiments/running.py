@@ -15,6 +15,8 @@ from ..core.settings import parse_settings
 from ..grids.layout import Layout, State, is_labelled
 from ..methods import METHODS
 from ..programs.program import RunFiles
+from ..results.result import Result
+from ..results.run import Run
 from .build import Setup
 from .compare import DEFAULT, compare
 from .schema import MethodTable
@@ -34,10 +36,11 @@ def method_keywords(setup: Setup, max_evaluations: int | None) -> dict[str, Any]
 
 
 def run_experiment(
-    setup: Setup, max_evaluations: int | None, output: Path, **execution: Any
-) -> tuple[Any, State | None]:
+    setup: Setup, max_evaluations: int | None, output: Path, workers: int | str | None, checkpoint: Path | None
+) -> tuple[Result | Run, State | None]:
     """The result, which is in `output` once this returns, and any truth that it has yet to be scored against."""
-    experiment, keywords = setup.experiment, method_keywords(setup, max_evaluations) | execution
+    experiment, keywords = setup.experiment, method_keywords(setup, max_evaluations)
+    keywords.update(workers=workers, checkpoint=checkpoint)
     table = experiment.cycle
     if table is None:
         problem, truth = setup.problem(experiment.seed)
@@ -75,9 +78,9 @@ def ask_tell(setup: Setup, checkpoint: Path, max_evaluations: int | None) -> tup
     return AskTell(background, observations, checkpoint, linear=table.linear, **keywords), files
 
 
-def score(result: Any, truth: State | None) -> list[str]:
+def score(result: Result | Run, truth: State | None) -> list[str]:
     """Lines on the errors of a twin experiment."""
-    if truth is None:
+    if truth is None or not isinstance(result, Result):
         return []
     layout = Layout(truth, "The truth")
     before, after = (
@@ -91,7 +94,7 @@ def score(result: Any, truth: State | None) -> list[str]:
     ]
 
 
-def compare_methods(setup: Setup, max_evaluations: int | None, workers: Any) -> xr.Dataset:
+def compare_methods(setup: Setup, max_evaluations: int | None, workers: int | str | None) -> xr.Dataset:
     """The comparison of [compare]. The options of [method] go to that method."""
     table = setup.experiment.compare
     if setup.experiment.cycle is not None:
@@ -101,5 +104,5 @@ def compare_methods(setup: Setup, max_evaluations: int | None, workers: Any) -> 
     methods = table.methods if isinstance(table.methods, dict) else {label: {} for label in table.methods or DEFAULT}
     methods = {label: (own if label == name else {}) | options for label, options in methods.items()}
     seeds = table.seeds if isinstance(table.seeds, list) else range(seed, seed + table.seeds)
-    problem: Any = setup.problem if setup.experiment.twin else setup.problem(seed)[0]
+    problem = setup.problem if setup.experiment.twin else setup.problem(seed)[0]
     return compare(problem, methods, seeds=seeds, max_evaluations=budget or 500, members=members, workers=workers)

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import pydantic
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic_core import ErrorDetails
 
 from ..core.errors import InputError, nearest
 from ..io.text import is_unicode, read_text
@@ -23,6 +24,8 @@ def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
 File = Annotated[Path, AfterValidator(_beside_the_file)]
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Column = Annotated[str, BeforeValidator(lambda column: str(column) if type(column) is int else column)]
+"""A header, or a number."""
 Values = float | list[float] | dict[str, float]
 
 
@@ -50,7 +53,7 @@ class BackgroundTable(Table):
     file: File | None = None
     variable: str | list[str] | None = None
     member_dim: str | None = None
-    select: dict[str, Any] = {}
+    select: dict[str, object] = {}
     coords: dict[str, str] = {}
     periods: dict[str, Positive] = {}
     mean: Values | None = None
@@ -69,7 +72,7 @@ class ObservationsTable(Table):
     values: list[float] | list[list[float]] | None = None
     std: Positive | list[float] | list[list[float]] | dict[str, Positive] | None = None
     units: str | None = None
-    columns: dict[str, str] = {}
+    columns: dict[str, Column] = {}
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
@@ -172,7 +175,7 @@ def load(path: Path) -> Experiment:
         raise InputError(f"{path}: {_explain(first)}") from None
 
 
-def _explain(error: Any) -> str:
+def _explain(error: ErrorDetails) -> str:
     table: Any = Experiment
     names = [str(part) for part in error["loc"][:2]]
     if len(names) == 2:

@@ -12,7 +12,8 @@ from ..core.runs import Array
 from ..grids import coordinates
 from ..grids.interpolation import USED, resolve
 from ..grids.layout import Layout
-from .netcdf.backgrounds import SELECTED
+from .backgrounds import SELECTED
+from .options import Option
 from .records import Records
 from .units import converter
 
@@ -25,11 +26,11 @@ def convert_values(records: Records, layout: Layout, status: Array, stated: str 
     )
     for (name, units), which in rows.groupby(["variable", "units"]).indices.items():
         if name in targets and (status[which] == USED).any():
-            remedy = "If the label is wrong, give the true units with --obs-units."
+            remedy = f"If the label is wrong, give the true units with {Option.OBS_UNITS}."
             convert = converter(stated or units, targets[name], f"The values of {records.path}", remedy)
             source = records.units.get("std") or stated or units
             scale = converter(
-                source, targets[name], f"The errors of {records.path}", "Convert them, or give --obs-std."
+                source, targets[name], f"The errors of {records.path}", f"Convert them, or give {Option.OBS_STD}."
             )
             values[which], shown[which] = convert(values[which]), targets[name] or stated or units
             errors[which] *= np.diff(scale(np.array([0.0, 1.0])))[0]
@@ -56,7 +57,7 @@ def convert_points(records: Records, layout: Layout) -> dict[str, Array]:
     latitude = next((values for name, values in points.items() if coordinates.role_of_name(name) == "lat"), np.zeros(1))
     if latitude.dtype.kind == "f" and np.mean((np.abs(latitude) > 90) & (np.abs(latitude) <= 360)) > 0.2:
         raise InputError(
-            f"Many latitudes in {records.path} are beyond 90. If the columns are swapped, say so with --column."
+            f"Many latitudes in {records.path} are beyond 90. If the columns are swapped, say so with {Option.COLUMNS}."
         )
     return points
 

@@ -1,7 +1,7 @@
 """Read observations from a file, and place them on a background."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,19 +11,15 @@ from ..core.errors import InputError, check_integer, check_number
 from ..core.runs import Array
 from ..execution.files import PathLike
 from ..forward.points import PointOperator
-from ..grids import coordinates
 from ..grids.interpolation import MISSING, OFF_GRID, OUTSIDE_TIME, USED, locate
-from ..grids.layout import Field, Layout
 from ..observations.values import Observations
 from .conversion import convert_points, convert_values
-from .netcdf.backgrounds import SELECTED
-from .netcdf.opening import is_netcdf
-from .netcdf.point_files import read_point_file
-from .records import Reading, Records
+from .matching import UNWANTED, name_fields, records_for
+from .options import Option
+from .records import Flag, Reading, Records
 from .screening import background_std, elsewhere, outside_window, too_deep, warn_of_offsets
-from .tables.reader import read_table
 
-FLAGGED, UNWANTED, THINNED, GROSS = "flagged", "another variable", "thinned", "gross error"
+FLAGGED, THINNED, GROSS = "flagged", "thinned", "gross error"
 
 
 class Placed(NamedTuple):
@@ -34,35 +30,6 @@ class Placed(NamedTuple):
     table: pd.DataFrame
 
 
-def read_records(path: PathLike, fields: Sequence[Field], names: Sequence[str] | None, reading: Reading) -> Records:
-    """The observations of some fields, from a file that calls them `names`."""
-    own = {
-        str(name): field.labels[name].dtype.kind in "fiu"
-        for field in fields
-        for name in (*field.labels.dims, *field.labels.coords)
-        if field.labels[name].size > 1 or SELECTED in field.labels[name].encoding
-        if name in field.labels.coords or coordinates.role_of_name(name) != "time"
-    }
-    levels = [
-        (f.labels[name].attrs.get("units"), name) for f in fields if (name := coordinates.find(f.labels, "depth"))
-    ]
-    pressure = next((str(name) for units, name in levels if units in ("Pa", "hPa", "mbar", "millibars", "dbar")), None)
-    wanted = {
-        str(name): field.labels.attrs.get("standard_name")
-        for name, field in zip(names or [str(f.name) for f in fields], fields)
-    }
-    if not is_netcdf(path):
-        records = read_table(path, list(wanted), own | ({"pressure": True} if pressure in own else {}), reading)
-        if pressure is not None and "pressure" in records.places and not {pressure, "depth"} & set(records.places):
-            records.rows[pressure], records.units[pressure] = (
-                records.rows["pressure"],
-                records.units.get("pressure", ""),
-            )
-            records.places[records.places.index("pressure")] = pressure
-        return records
-    return read_point_file(path, wanted, names is None, list(own), reading)
-
-
 def read_observations(
     path: PathLike,
     background: Background,
@@ -70,11 +37,11 @@ def read_observations(
     variable: str | Sequence[str] | None = None,
     std: float | Mapping[str, float] | None = None,
     units: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
-    good_flags: Sequence[Any] | None = None,
+    good_flags: Sequence[Flag] | None = None,
     time_window: float | None = None,
     max_depth: float | None = None,
     thin: int = 1,
@@ -102,17 +69,16 @@ def read_observations(
     """
     layout, names = background._layout, [variable] if isinstance(variable, str) else variable
     if not layout.labelled or (names is not None and len(names) != len(layout.fields)):
-        raise InputError("The background needs coordinates, and --obs-var a name for each of its fields.")
+        raise InputError(f"The background needs coordinates, and {Option.OBS_VARIABLE} a name for each of its fields.")
     check_integer("thin", thin, 1)
-    records = read_records(
-        path, layout.fields, names, Reading(columns or {}, encoding, decimal, date_order, good_flags)
-    )
+    by_role = {role: str(column) for role, column in (columns or {}).items()}
+    records = records_for(path, layout.fields, names, Reading(by_role, encoding, decimal, date_order, good_flags))
     rows = records.rows
     if rows.empty:
         raise InputError(f"{path} holds no observations.")
-    status = _name_fields(records, layout, names)
+    status = name_fields(records, layout, names)
 
-    def drop(which: Any, reason: str) -> None:
+    def drop(which: Array | pd.Series, reason: str) -> None:
         status[np.asarray(which) & (status == USED)] = reason
 
     _set_errors(records, std)
@@ -122,7 +88,7 @@ def read_observations(
         kind = "zero" if rows["std"].iloc[wrong.argmax()] == 0 else "negative"
         raise InputError(
             f"{records.where(wrong.argmax())}: the error is {kind}. Errors must be positive: "
-            f"mend it, or give --obs-std."
+            f"mend it, or give {Option.OBS_STD}."
         )
     convert_values(records, layout, status, units)
 
@@ -134,7 +100,7 @@ def read_observations(
     try:
         matrix, located = locate(layout, points or {"row": np.zeros(len(rows))}, fields)
     except InputError as error:
-        raise InputError(f"{path}: {error} The flags are --column and --select.") from None
+        raise InputError(f"{path}: {error} See {Option.COLUMNS} and {Option.SELECT}.") from None
     status = np.where(status == USED, located, status)
     mean = background._transform.to_physical(background._mean)
     rows["background"] = np.where((located == USED) & (status != UNWANTED), matrix @ mean, np.nan)
@@ -158,40 +124,16 @@ def counts(table: pd.DataFrame) -> str:
     return ", ".join(f"{count:,} {reason}" for reason, count in table["status"].value_counts().items())
 
 
-def _name_fields(records: Records, layout: Layout, names: Sequence[str] | None) -> Array:
-    """Put the background's own names in the column `variable`. Returns each row's first status."""
-    rows, own = records.rows, [str(field.name) for field in layout.fields]
-    lookup = {str(f.labels.attrs.get("standard_name")): str(f.name) for f in layout.fields} | {
-        n.casefold(): n for n in own
-    }
-    lookup |= {name.casefold(): field for name, field in zip(names or (), own)} | (
-        {"": own[0]} if len(own) == 1 else {}
-    )
-    found = {
-        name: name if name in own and not names else lookup.get(name.casefold()) for name in rows["variable"].unique()
-    }
-    if not any(found.values()):
-        remedy = (
-            "It needs a `variable` column, or a column for each."
-            if "" in found
-            else f"It has {list(found)[:8]}: map them with --obs-var."
-        )
-        raise InputError(f"{records.path} does not say which observations are of {' or '.join(own)}. {remedy}")
-    mapped = rows["variable"].map(found)
-    rows["variable"] = mapped.fillna(rows["variable"])
-    return np.where(mapped.isna(), UNWANTED, USED).astype(object)
-
-
 def _set_errors(records: Records, std: float | Mapping[str, float] | None) -> None:
     rows = records.rows
     for name, value in std.items() if isinstance(std, Mapping) else [] if std is None else [(None, std)]:
         check_number("The observation std", value)
         if name is not None and not (rows["variable"] == name).any():
-            raise InputError(f"--obs-std names {name!r}, which {records.path} does not observe.")
+            raise InputError(f"{Option.OBS_STD} names {name!r}, which {records.path} does not observe.")
         rows["std"] = rows["std"].mask((rows["variable"] == name) | (name is None), float(value))
         records.units.pop("std", None)
     if rows["std"].isna().all() and rows["value"].notna().any():
         raise InputError(
             f"{records.path} gives no observation errors. "
-            f"Give one with --obs-std, or name the column with --column std=NAME."
+            f"Give one with {Option.OBS_STD}, or name the column with {Option.COLUMNS.entry('std', 'NAME')}."
         )

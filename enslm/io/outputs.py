@@ -1,88 +1,66 @@
 """Write posterior members in their input's own layout, and the table of observations."""
 
 import dataclasses
+import functools
 import re
-import shutil
 from pathlib import Path
-from typing import Any
 
-import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.errors import InputError
 from ..core.runs import Array
-from ..execution.files import NETCDF_LOCK, PathLike, atomic
+from ..execution.files import PathLike, atomic
 from ..forward.points import PointOperator
 from ..grids.interpolation import USED
-from ..grids.layout import MEMBER, STALE_ATTRIBUTES
+from ..grids.layout import MEMBER
 from ..results.diagnostics import OBSERVATION
 from ..results.result import Result
-from .netcdf.backgrounds import BackgroundFiles
-from .netcdf.opening import decode, resolve_name, variables_of
+from .backgrounds import BackgroundFiles
+from .formats import NETCDF, format_of
 from .records import Records
+
+
+def check_restarts(files: BackgroundFiles) -> None:
+    """Before any work, refuse a background whose files cannot be written back."""
+    for path in files.paths:
+        if (found := format_of(path, default=NETCDF)).write_revised is None:
+            raise InputError(f"Members cannot be written in the format of {path}, {found.name}. Convert it to netCDF.")
 
 
 def write_members(files: BackgroundFiles, states: xr.Dataset, targets: list[Path]) -> None:
     """Copy each input file, with the analysed cells replaced. All else stays, so a model can restart from it."""
-    done = 0
-    for source, target in zip(files.paths, targets):
-        with atomic(target) as temporary, NETCDF_LOCK:
-            shutil.copyfile(source, temporary)
-            with netCDF4.Dataset(temporary, "a") as file:
-                file.set_auto_maskandscale(False)
-                everything, count = variables_of(file), 1
-                for given, name in zip(files.variables, files.names):
-                    variable = everything[resolve_name(source, everything, given)]
-                    old, new = decode(variable), states[name].variable
-                    if MEMBER in new.dims:
-                        count = old.sizes.get(files.dim, 1)
-                        new = new.isel({MEMBER: slice(done, done + count) if files.dim in old.dims else done})
-                        new = xr.Variable([files.dim if dim == MEMBER else dim for dim in new.dims], new.values)
-                    window = tuple(
-                        slice(k, k + 1) if (k := files.picked.get(dim)) is not None else slice(None) for dim in old.dims
-                    )
-                    values = old.values.astype(float)
-                    part = new.set_dims(old.dims).transpose(*old.dims).values
-                    values[window] = np.where(np.isnan(part), values[window], part)
-                    _store(variable, values)
-                done += count
+    first = 0
+    for source, target, count in zip(files.paths, targets, files.counts):
+        members = slice(first, first + count)
+        revisions = {
+            given: functools.partial(_revise, files, states[name].variable, members)
+            for given, name in zip(files.variables, files.names)
+        }
+        write = format_of(source, default=NETCDF).write_revised
+        assert write is not None, "check_restarts comes first"
+        write(source, target, revisions)
+        first += count
 
 
-def _store(variable: Any, values: Array) -> None:
-    """Write in the variable's own type. Packing that cannot hold the new values is widened, and never left to wrap."""
-    raw, known, attrs = np.array(variable[...]), ~np.isnan(values), variable.__dict__
-    fill = np.ravel(attrs.get("_FillValue", attrs.get("missing_value", netCDF4.default_fillvals[raw.dtype.str[1:]])))[0]
-    unsigned = str(attrs.get("_Unsigned")).lower() == "true"
-    stored = raw.view(raw.dtype.str.replace("i", "u")) if unsigned else raw
-    numbers = (values[known] - attrs.get("add_offset", 0)) / attrs.get("scale_factor", 1)
-    if stored.dtype.kind != "f":
-        info, numbers = np.iinfo(stored.dtype), numbers.round()
-        marks = np.array([fill, *np.ravel(attrs.get("missing_value", []))]).astype(raw.dtype).view(stored.dtype)
-        edges = np.unique([info.min - 1, *marks.tolist(), info.max + 1])
-        low, high = edges[np.diff(edges).argmax() :][:2] + np.array([1, -1])  # the longest run of codes without a fill
-        if numbers.min() < info.min or numbers.max() > info.max or np.isin(numbers, marks).any():
-            kind = np.asarray(attrs.get("scale_factor", 1.0)).dtype.type
-            variable.scale_factor = kind((np.ptp(values[known]) or 1) / (0.99 * (high - low)))
-            variable.add_offset = kind(
-                (values[known].min() + values[known].max() - float(variable.scale_factor) * (low + high)) / 2
-            )
-            numbers = ((values[known] - variable.add_offset) / variable.scale_factor).round()
-    stored[known] = numbers
-    variable[...] = raw
-    if (
-        not np.array_equal(decode(variable).isnull(), ~known) or "actual_range" in attrs
-    ):  # a stale range would mask new values
-        raw[~known] = fill
-        variable[...] = raw
-        for name in set(STALE_ATTRIBUTES) & set(attrs):
-            variable.delncattr(name)
+def _revise(files: BackgroundFiles, new: xr.Variable, members: slice, old: xr.Variable) -> Array:
+    """A file's variable with its own `members` of `new` put in, where they were read from and are not masked."""
+    if MEMBER in new.dims:
+        new = new.isel({MEMBER: members if files.dim in old.dims else members.start})
+        new = xr.Variable([files.dim if dim == MEMBER else dim for dim in new.dims], new.values)
+    window = tuple(slice(k, k + 1) if (k := files.picked.get(dim)) is not None else slice(None) for dim in old.dims)
+    values = old.values.astype(float)
+    part = new.set_dims(old.dims).transpose(*old.dims).values
+    values[window] = np.where(np.isnan(part), values[window], part)
+    return values
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """A spreadsheet runs a cell that starts like a formula. An apostrophe makes it text."""
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n"))
-    return f"'{cell}" if risky and not re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", cell) else cell
+    if not isinstance(cell, str) or re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", cell):
+        return cell
+    return f"'{cell}" if cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")) else cell
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:

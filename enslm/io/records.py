@@ -1,9 +1,9 @@
-"""Observations as they were read from any kind of file, before they meet a background."""
+"""What the reader of any format is given, and what it returns, before observations meet a background."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,38 @@ import pandas as pd
 from ..core.errors import InputError, check_choice
 from ..core.runs import Array
 from ..execution.files import PathLike
+from .options import Option
 
 GOOD = r"(?i)(probably.?)?good.*|pass(ed)?|ok(ay)?|accept.*|best.*|valid|(qc.?)?not.?evaluated|no.?qc.*|quality.?good"
 BAD = r"(?i)(probably.?)?bad.*|fail(ed)?|suspect.*|reject(ed)?|invalid|questionable|doubtful"
+
+Flag = int | str
+"""A quality flag."""
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a background asks of a file of observations."""
+
+    variables: Mapping[str, str | None]
+    """The names to look for, with their CF standard names."""
+    coordinates: Mapping[str, bool]
+    """The background's own, and whether each is numeric. "lat", "lon", "depth" and "time" are always wanted."""
+    guess: bool = False
+    """The user named no variable, so a file's only one may stand for the background's only one."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a file holds."""
+
+    summary: str
+    variables: list[str] | None
+    """Those that could be analysed or observed. None if the summary says all."""
+    sizes: Mapping[str, int] = field(default_factory=dict)
+    remarks: Mapping[str, str] = field(default_factory=dict)
+    observations: bool = False
+    """The variables are observations, and not fields."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +53,7 @@ class Reading:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
-    good_flags: Sequence[Any] | None = None
+    good_flags: Sequence[Flag] | None = None
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -46,7 +75,7 @@ class Records:
     """Reads the times. That is put off, so that an ambiguous date that is not needed does no harm."""
     units: dict[str, str]
     """Of the places and of the errors, where the file states them."""
-    notes: dict[str, Any]
+    notes: dict[str, str]
     """What was understood."""
     vertical: str = ""
     """What the file calls its vertical coordinate."""
@@ -60,7 +89,7 @@ class Records:
         )
 
 
-def judge_flags(flags: Array, good: Sequence[Any] | None, what: str, known: Sequence[Any] | None = None) -> Array:
+def judge_flags(flags: Array, good: Sequence[Flag] | None, what: str, known: Sequence[Flag] | None = None) -> Array:
     """Which flags pass: those in `good`, else in `known`, else those that say so. A missing flag passes."""
     codes, distinct = pd.factorize(flags.ravel())
     names = [_name(flag) for flag in distinct]
@@ -74,10 +103,10 @@ def judge_flags(flags: Array, good: Sequence[Any] | None, what: str, known: Sequ
     else:
         raise InputError(
             f"{what} holds {', '.join(sorted(given)[:8])}, and does not say which are good. "
-            f"List those with --good-flags."
+            f"List those with {Option.GOOD_FLAGS}."
         )
     return np.array([name in passing or not name for name in names] + [True])[codes].reshape(flags.shape)
 
 
-def _name(flag: Any) -> str:
+def _name(flag: object) -> str:
     return str(flag).strip().removesuffix(".0")

@@ -1,11 +1,11 @@
 """Find the observations that do not belong with a background: by label, time, depth or departure."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from ..background.ensemble import Ensemble
 from ..background.prior import Background
@@ -14,7 +14,8 @@ from ..core.runs import Array, Context
 from ..grids import coordinates
 from ..grids.interpolation import USED, resolve, seconds
 from ..grids.layout import Layout
-from .netcdf.backgrounds import SELECTED
+from .backgrounds import SELECTED
+from .options import Option
 from .records import Records
 
 
@@ -35,7 +36,7 @@ def outside_window(records: Records, background: Background, hours: float | None
     name = coordinates.find(labels, "time")
     if name is None or labels[name].size > 1 or records.times is None or not coordinates.is_date(labels[name].values):
         if hours is not None:
-            raise InputError("--time-window needs dated observations and a background of one dated time.")
+            raise InputError(f"{Option.TIME_WINDOW} needs dated observations and a background of one dated time.")
         return none
     origin, shell = labels[name].values.flat[0], background._layout.shell
     bounds = shell.get(labels[name].attrs.get("bounds")) if shell is not None else None
@@ -57,7 +58,7 @@ def outside_window(records: Records, background: Background, hours: float | None
         return (offsets < first) | (offsets > last)
     if (far := np.abs(offsets) > 24).any():
         message = f"{far.sum()} observations are over a day from the background's time, and are used all the same."
-        warnings.warn(f"{message} --time-window drops them.", EnslmWarning, stacklevel=3)
+        warnings.warn(f"{message} {Option.TIME_WINDOW} drops them.", EnslmWarning, stacklevel=3)
     return none
 
 
@@ -67,7 +68,7 @@ def too_deep(records: Records, layout: Layout, limit: float | None, status: Arra
     name = next((name for name in records.places if coordinates.role_of_name(name) == "depth"), None)
     if limit is not None:
         if name is None:
-            raise InputError(f"--max-depth needs depths, and {records.path} has none.")
+            raise InputError(f"{Option.MAX_DEPTH} needs depths, and {records.path} has none.")
         return np.abs(rows[name].to_numpy()) > limit
     levels = [
         field.labels[own].size + (SELECTED in field.labels[own].encoding)
@@ -79,12 +80,13 @@ def too_deep(records: Records, layout: Layout, limit: float | None, status: Arra
         depths = used.groupby([place for place in records.places if place != name])[name].nunique()
         if depths.max() > 1 and (records.vertical != "plev" or depths.mean() > 3):
             raise InputError(
-                f"{records.path} holds profiles, but the background has one level. Keep their tops with --max-depth."
+                f"{records.path} holds profiles, but the background has one level. "
+                f"Keep their tops with {Option.MAX_DEPTH}."
             )
     return np.zeros(len(rows), bool)
 
 
-def background_std(background: Background, matrix: Any) -> Array:
+def background_std(background: Background, matrix: sparse.csr_array) -> Array:
     """The background's standard deviation at the observations."""
     transform = background._transform
     if not isinstance(background, Ensemble):
@@ -101,4 +103,4 @@ def warn_of_offsets(names: pd.Series, departures: Array, expected: Array) -> Non
         if abs(offset) > (3 if kelvin else 10) * np.median(expected[which]):
             cause = "One may be in Celsius and the other in kelvin" if kelvin else "Their units may differ"
             message = f"The observations of {name} differ from the background by about {offset:.4g}."
-            warnings.warn(f"{message} {cause}: state the file's with --obs-units.", EnslmWarning, stacklevel=3)
+            warnings.warn(f"{message} {cause}: state the file's with {Option.OBS_UNITS}.", EnslmWarning, stacklevel=3)

@@ -3,10 +3,10 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,7 +16,10 @@ from ..execution.files import PathLike
 from ..execution.processes import run_command
 from ..forward.operator import FlatFunction, Forward, OutputError, Ticket
 from ..grids.layout import Layout, State
-from .exchange import NETCDF, PLACEHOLDER, fill, named_values, read_predictions, write_state
+from .inputs import NETCDF, PLACEHOLDER, fill, named_values, write_state
+from .outputs import Predictions, read_predictions
+
+T = TypeVar("T")
 
 
 class RunFailed(RuntimeError):
@@ -74,11 +77,13 @@ class Program(Forward):
         self.executable = os.path.abspath(found)
         super().__init__(self.__call__, linear=linear)
 
-    def __call__(self, state: State, **placeholders: Any) -> Any:
+    def __call__(self, state: State, **placeholders: object) -> Predictions:
         """Run once, and return the predictions. Keywords fill placeholders of their names."""
         return self._run(state, "run", {"seed": 0, **placeholders}, lambda prediction: prediction)
 
-    def _run(self, state: State, name: str, placeholders: Mapping[str, Any], accept: Any) -> Any:
+    def _run(
+        self, state: State, name: str, placeholders: Mapping[str, object], accept: Callable[[Predictions], T]
+    ) -> T:
         self.folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self.folder))
         values = self.files.prepare(folder, state, placeholders)
@@ -133,7 +138,7 @@ class RunFiles:
         if self.text is not None and not any(match[1] in values for match in PLACEHOLDER.finditer(text)):
             raise InputError(f"{self.input} has no placeholder for the state, such as {{{{{next(iter(values))}}}}}.")
 
-    def prepare(self, folder: Path, state: State, placeholders: Mapping[str, Any]) -> dict[str, Any]:
+    def prepare(self, folder: Path, state: State, placeholders: Mapping[str, object]) -> dict[str, object]:
         """Fill a run's folder. Returns the values of the placeholders."""
         if self.template is not None:
             shutil.copytree(self.template, folder, dirs_exist_ok=True)
@@ -148,7 +153,7 @@ class RunFiles:
             target.write_bytes(fill(self.text, values).encode("utf-8", "surrogateescape"))
         return values
 
-    def collect(self, folder: Path) -> Any:
+    def collect(self, folder: Path) -> Predictions:
         """The predictions in a run's folder."""
         return read_predictions(folder / self.output, self.variable)
 
@@ -162,7 +167,7 @@ class _Runs(FlatFunction):
     def __post_init__(self) -> None:
         self.identity = " ".join([Path(self.program.command[0]).name, *self.program.command[1:]])
 
-    def _accept(self, prediction: Any) -> Array:
+    def _accept(self, prediction: Predictions) -> Array:
         try:
             values = self.predictions.pack(prediction, "The output")
         except InputError as error:

@@ -1,6 +1,6 @@
 """The table and the plot of a comparison."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,9 @@ import xarray as xr
 
 from ..core.status import Status
 from .drawing import log_if_wide, plain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SCORES = {
     "cost": "MAP cost",
@@ -29,7 +32,7 @@ def table(scores: xr.Dataset) -> str:
     return f"Medians over {scores.sizes['seed']} seeds\n" + rows.to_string(float_format="{:.4g}".format)
 
 
-def draw_comparison(figure: Any, scores: xr.Dataset) -> None:
+def draw_comparison(figure: "Figure", scores: xr.Dataset) -> None:
     """Medians against model runs, with the middle half of the seeds as a band."""
     names = [name for name in SCORES if f"{name}_curve" in scores]
     figure.set_size_inches(4.2 * len(names), 3.9)

@@ -3,15 +3,16 @@
 import base64
 import io
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from html import escape
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError
 from ..execution.files import PathLike, atomic
 from ..results.display import text
+from ..results.result import Result
+from ..results.run import Run
 from .plots import views
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -25,25 +26,25 @@ dt { color: #666; flex: 0 0 11em } dd { margin: 0; overflow-wrap: anywhere }
 """
 
 
-def _list(rows: Mapping[Any, Any]) -> str:
+def _list(rows: Mapping[str, object]) -> str:
     items = (
         f"<div><dt>{escape(str(k))}</dt><dd>{escape(text(v))}</dd></div>" for k, v in rows.items() if v is not None
     )
     return f"<dl>{''.join(items)}</dl>"
 
 
-def _image(draw: Any, result: Any, name: str) -> str:
+def _image(draw: Callable[[Figure], None], name: str) -> str:
     figure, buffer = Figure(layout="constrained"), io.BytesIO()
-    draw(figure, result)
+    draw(figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         figure.savefig(buffer, format="png", dpi=110)
     return f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
 
 
-def write_report(result: Any, path: PathLike) -> None:
+def write_report(result: Result | Run, path: PathLike) -> None:
     """Write the figures, plots and settings of a `Result` or a `Run` as one page that needs no other file."""
-    if not hasattr(result, "settings"):
+    if not isinstance(result, Result | Run):
         raise InputError(f"A report needs a Result or a Run, not a {type(result).__name__}. Use plot for that.")
     verdict = "success" if result.success else "failure"
     parts = [
@@ -52,7 +53,7 @@ def write_report(result: Any, path: PathLike) -> None:
         f"<title>enslm report</title><style>{STYLE}</style><h1>enslm report</h1>",
         f'<p class="{verdict}"><b>{verdict.capitalize()}.</b> {escape(result.message)}</p>',
         _list(result._figures()),
-        *(f"<h2>{name.capitalize()}</h2>{_image(draw, result, name)}" for name, draw in views(result).items()),
+        *(f"<h2>{name.capitalize()}</h2>{_image(draw, name)}" for name, draw in views(result).items()),
         f"<h2>Settings</h2>{_list(result.settings)}",
     ]
     if attrs := getattr(result.analysis, "attrs", None):

@@ -1,10 +1,10 @@
 """Plots of results."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
 from ..core.errors import InputError, check_choice
 from ..results.fit import Fit
@@ -16,7 +16,7 @@ from .runs import draw_errors, draw_hovmoller, draw_ranks
 from .states import draw_state
 
 
-def draw_convergence(figure: Any, result: Result | Fit) -> None:
+def draw_convergence(figure: Figure, result: Result | Fit) -> None:
     """The cost against model runs, and the damping with the fate of each step."""
     history = result.history
     figure.set_size_inches(11, 3.2)
@@ -43,7 +43,7 @@ def draw_convergence(figure: Any, result: Result | Fit) -> None:
         log_if_wide(dampings, history["alpha"])
 
 
-def draw_observations(figure: Any, result: Result) -> None:
+def draw_observations(figure: Figure, result: Result) -> None:
     """Predictions against observations, and the departures in units of their errors."""
     rows = result.observations.dropna("observation", subset=["analysis"])
     figure.set_size_inches(11, 3.6)
@@ -62,21 +62,32 @@ def draw_observations(figure: Any, result: Result) -> None:
     scatter.legend(frameon=False)
 
 
-def views(result: Any) -> dict[str, Callable[[Any, Any], None]]:
-    """The plots that a result has, by kind. The first is the default."""
+Plottable = Result | Run | Fit | xr.Dataset
+"""The dataset is what `compare` returns."""
+
+
+def views(result: Plottable) -> dict[str, Callable[[Figure], None]]:
+    """The plots that a result has, by kind, each ready to draw on a figure. The first is the default."""
+    kinds: dict[str, Callable[..., None]] = {}
     if isinstance(result, Result):
-        return {"state": draw_state, "convergence": draw_convergence, "observations": draw_observations}
-    if isinstance(result, Run):
+        kinds = {"state": draw_state, "convergence": draw_convergence, "observations": draw_observations}
+    elif isinstance(result, Run):
         ranks = {"ranks": draw_ranks} if "ranks" in result.diagnostics else {}
-        return {"state": draw_hovmoller, "errors": draw_errors, **ranks}
-    if isinstance(result, Fit):
-        return {"convergence": draw_convergence}
-    if isinstance(result, xr.Dataset) and "cost_curve" in result:
-        return {"comparison": draw_comparison}
-    raise InputError(f"Only the package's own results can be plotted, not a {type(result).__name__}.")
+        kinds = {"state": draw_hovmoller, "errors": draw_errors, **ranks}
+    elif isinstance(result, Fit):
+        kinds = {"convergence": draw_convergence}
+    elif isinstance(result, xr.Dataset) and "cost_curve" in result:
+        kinds = {"comparison": draw_comparison}
+    if not kinds:
+        raise InputError(f"Only the package's own results can be plotted, not a {type(result).__name__}.")
+
+    def ready(draw: Callable[..., None]) -> Callable[[Figure], None]:
+        return lambda figure: draw(figure, result)
+
+    return {kind: ready(kinds[kind]) for kind in kinds}
 
 
-def plot(result: Any, kind: str | None = None) -> Any:
+def plot(result: Plottable, kind: str | None = None) -> Figure:
     """Draw a result on a new matplotlib figure, and return the figure.
 
     Args:
@@ -90,5 +101,5 @@ def plot(result: Any, kind: str | None = None) -> Any:
     kind = kind or next(iter(choices))
     check_choice("kind of plot", kind, choices)
     figure = pyplot.figure(layout="constrained")
-    choices[kind](figure, result)
+    choices[kind](figure)
     return figure

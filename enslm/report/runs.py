@@ -1,20 +1,20 @@
 """Plots of a cycled run."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.figure import Figure
 
+from ..core.runs import Array
 from ..results import netcdf
 from ..results.run import Run
 from .drawing import label, log_if_wide, plain
 
 
-def _clock(run: Run) -> tuple[Any, str]:
+def _clock(run: Run) -> tuple[Array, str]:
     times = run.history["time"].values
     return (times, "time") if times.dtype.kind in "fiuM" else (np.arange(times.size), "time (index)")
 
 
-def draw_hovmoller(figure: Any, run: Run) -> None:
+def draw_hovmoller(figure: Figure, run: Run) -> None:
     """The last 200 times of the first field: lines for a few variables, else along its last dimension."""
     name, recent = netcdf.describe(run.analysis)["fields"][0], slice(-200, None)
     times, clock = _clock(run)
@@ -35,7 +35,7 @@ def draw_hovmoller(figure: Any, run: Run) -> None:
         axis.set(xlabel=label(field[dim], dim), ylabel=clock, title=title, facecolor="0.8")
 
 
-def draw_errors(figure: Any, run: Run) -> None:
+def draw_errors(figure: Figure, run: Run) -> None:
     """Error and spread, the fit to the observations, and any parameters, against time."""
     times, clock = _clock(run)
     history, names = run.history, [name for name in run.parameters if f"{name}_spread" in run.parameters][:4]
@@ -56,7 +56,7 @@ def draw_errors(figure: Any, run: Run) -> None:
     figure.axes[-1].set_xlabel(clock)
 
 
-def draw_ranks(figure: Any, run: Run) -> None:
+def draw_ranks(figure: Figure, run: Run) -> None:
     """The rank of the truth among the members. Flat is well calibrated, and a U too narrow."""
     counts = np.array(run.diagnostics["ranks"])
     figure.set_size_inches(11, 2.8)

@@ -1,10 +1,12 @@
 """Background, analysis, increment and spread: as maps, lines or named values."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure, SubFigure
 
+from ..core.runs import Array
 from ..grids import coordinates
 from ..results import netcdf
 from ..results.result import Result
@@ -14,14 +16,15 @@ MOST = 12
 """Fields drawn in one figure."""
 
 
-def draw_state(figure: Any, result: Result) -> None:
+def draw_state(figure: Figure, result: Result) -> None:
     """A row for each field, and one for all the single values."""
     background, analysis, spread = (netcdf.to_dataset(s) for s in (result.background, result.analysis, result.spread))
-    rows, named = [], []
+    rows = []
+    named: list[tuple[str, float, float, float]] = []
     for name in netcdf.describe(result.analysis)["fields"]:
         trio = [state[name].squeeze() for state in (background, analysis, spread)]
         if trio[0].ndim == 0:
-            named.append((label(trio[1], name), *map(float, trio)))
+            named.append((label(trio[1], name), float(trio[0]), float(trio[1]), float(trio[2])))
         elif trio[0].ndim == 1 and trio[0].size <= 40 and trio[0][trio[0].dims[0]].dtype.kind in "OSU":
             if not coordinates.is_date(names := trio[0][trio[0].dims[0]].values):
                 named += zip(map(plain, names), *(part.values for part in trio))
@@ -39,14 +42,16 @@ def draw_state(figure: Any, result: Result) -> None:
         _named(panels[-1], named)
 
 
-def _axis(field: xr.DataArray, dim: Any) -> tuple[Any, str]:
+def _axis(field: xr.DataArray, dim: Hashable) -> tuple[Array, str]:
     values = field[dim].values
     if values.dtype.kind in "fiuM" and ((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all()):
         return values, label(field[dim], dim)
     return np.arange(values.size), f"{plain(dim)} (index)"
 
 
-def _lines(panel: Any, title: str, background: xr.DataArray, analysis: xr.DataArray, spread: xr.DataArray) -> None:
+def _lines(
+    panel: SubFigure, title: str, background: xr.DataArray, analysis: xr.DataArray, spread: xr.DataArray
+) -> None:
     x, name = _axis(analysis, analysis.dims[0])
     pick = slice(None, None, 1 + x.size // 5000)
     x, before, after, band = x[pick], background.values[pick], analysis.values[pick], spread.values[pick]
@@ -61,7 +66,7 @@ def _lines(panel: Any, title: str, background: xr.DataArray, analysis: xr.DataAr
         axis.legend(ncols=3, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
 
 
-def _maps(panel: Any, title: str, *trio: xr.DataArray) -> None:
+def _maps(panel: SubFigure, title: str, *trio: xr.DataArray) -> None:
     """The two horizontal dimensions, at the first index of any other."""
     field = trio[0]
     places = [coordinates.find(field, role) for role in ("lat", "lon")]
@@ -87,7 +92,7 @@ def _maps(panel: Any, title: str, *trio: xr.DataArray) -> None:
         axis.label_outer()
 
 
-def _named(panel: Any, rows: list[Any]) -> None:
+def _named(panel: SubFigure, rows: list[tuple[str, float, float, float]]) -> None:
     """Parameters have their own units, so each is drawn in units of its own spread, and written out beside."""
     axis = panel.subplots()
     names, before, after, spread = (np.array(column) for column in zip(*rows))

@@ -14,7 +14,8 @@ import xarray as xr
 import enslm
 from enslm import Gaussian, InputError, Observations, Problem, Program
 from enslm.io.records import Reading
-from enslm.programs.exchange import fill, read_outputs, read_predictions
+from enslm.programs.inputs import fill
+from enslm.programs.outputs import read_observed_outputs, read_predictions
 
 
 @pytest.fixture
@@ -133,5 +134,5 @@ def test_templates_and_tables(tmp_path):
     assert read_predictions(tmp_path / "b", "head").sel(label="A") == 3.5
     (tmp_path / "c").write_text("date,name,value\n2020-01-01,102,2.5\n2020-01-01,101,3.5\n")
     (tmp_path / "d").write_text("station,value,std\n101,0,1\n102,0,1\n")
-    observed = read_outputs(tmp_path / "d", None, None, Reading())._layout
+    observed = read_observed_outputs(tmp_path / "d", None, None, Reading())._layout
     np.testing.assert_array_equal(observed.pack(read_predictions(tmp_path / "c", None), "The output"), [3.5, 2.5])

@@ -1,1 +1,1 @@
-"""Backgrounds and observations in netCDF."""
+"""Fields and observations in netCDF."""

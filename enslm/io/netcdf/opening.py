@@ -4,9 +4,8 @@ import contextlib
 import math
 import re
 import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import cftime
 import netCDF4
@@ -25,10 +24,9 @@ _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsig
 _REFERENCES = ("coordinates", "bounds", "grid_mapping", "climatology")
 
 
-def is_netcdf(path: PathLike) -> bool:
+def is_netcdf(path: Path, head: bytes) -> bool:
     """Whether a file starts like netCDF-3 or netCDF-4."""
-    with check_input(path).open("rb") as file:
-        return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+    return head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))
 
 
 @contextlib.contextmanager
@@ -41,7 +39,8 @@ def opened(path: PathLike) -> Iterator[netCDF4.Dataset]:
             _check_length(path, file)
             yield file
     except (OSError, RuntimeError, UnicodeError) as error:
-        kind = "is damaged or cut short" if is_netcdf(path) else "is not a netCDF file"
+        with path.open("rb") as raw:
+            kind = "is damaged or cut short" if is_netcdf(path, raw.read(4)) else "is not a netCDF file"
         raise InputError(f"{path} {kind} ({getattr(error, 'strerror', None) or error}).") from None
 
 
@@ -58,7 +57,7 @@ def _check_length(path: Path, file: netCDF4.Dataset) -> None:
     def named(name: str) -> int:
         return count + padded(len(name.encode()))
 
-    def attributes(owner: Any) -> int:
+    def attributes(owner: netCDF4.Dataset | netCDF4.Variable) -> int:
         sizes = (
             len(v.encode("ascii", "replace")) if isinstance(v, str) else np.asarray(v).nbytes
             for v in owner.__dict__.values()
@@ -75,7 +74,7 @@ def _check_length(path: Path, file: netCDF4.Dataset) -> None:
         )
 
 
-def variables_of(group: Any, prefix: str = "") -> dict[str, Any]:
+def variables_of(group: netCDF4.Dataset, prefix: str = "") -> dict[str, netCDF4.Variable]:
     """Every variable of a file, by a path such as "ocean/temperature"."""
     found = {prefix + name: variable for name, variable in group.variables.items()}
     for name, child in group.groups.items():
@@ -83,7 +82,7 @@ def variables_of(group: Any, prefix: str = "") -> dict[str, Any]:
     return found
 
 
-def resolve_name(path: PathLike, everything: dict[str, Any], name: str) -> str:
+def resolve_name(path: PathLike, everything: dict[str, netCDF4.Variable], name: str) -> str:
     """The full path of a variable that is named with or without its group."""
     name = name.strip("/")
     for same in (str.__eq__, lambda a, b: a.rpartition("/")[2] == b, lambda a, b: a.casefold() == b.casefold()):
@@ -103,19 +102,17 @@ def open_netcdf(path: PathLike, names: Sequence[str] | None = None) -> xr.Datase
         chosen = {key.rpartition("/")[2]: everything[key] for key in wanted}
         if len(chosen) < len(wanted):
             raise InputError(f"Two of the variables {wanted} have the same name. Take them one at a time.")
-        helpers: dict[str, Any] = {}
+        helpers: dict[str, netCDF4.Variable] = {}
         for variable in list(chosen.values()):
             helpers |= _companions(variable)
         size = sum(math.prod(variable.shape) for variable in (helpers | chosen).values())
         require_memory(3 * size, f"Reading {', '.join(chosen)} from {path}", "Cut out a region or fewer times first.")
         decoded = {name: decode(variable) for name, variable in (helpers | chosen).items()}
         attrs = dict(file.__dict__)
-    for variable in list(decoded.values()):  # time bounds take their units from their time
-        bounds = decoded.get(variable.attrs.get("bounds", ""))
-        if bounds is not None and "units" in variable.encoding and bounds.dtype.kind in "fiu":
-            decoded[variable.attrs["bounds"]] = decode_times(
-                xr.Variable(bounds.dims, bounds.data, dict(variable.encoding))
-            )
+    for time in list(decoded.values()):  # time bounds take their units from their time
+        bounds = decoded.get(time.attrs.get("bounds", ""))
+        if bounds is not None and "units" in time.encoding and bounds.dtype.kind in "fiu":
+            decoded[time.attrs["bounds"]] = decode_times(xr.Variable(bounds.dims, bounds.data, dict(time.encoding)))
     try:
         dataset = xr.Dataset(decoded, attrs=attrs)
     except ValueError as error:
@@ -127,10 +124,10 @@ def open_netcdf(path: PathLike, names: Sequence[str] | None = None) -> xr.Datase
     return dataset
 
 
-def _companions(variable: Any) -> dict[str, Any]:
+def _companions(variable: netCDF4.Variable) -> dict[str, netCDF4.Variable]:
     """A variable's coordinates, their bounds and its grid mapping, from its own group and those above."""
-    visible: dict[str, Any] = {}
-    group = variable.group()
+    visible: dict[str, netCDF4.Variable] = {}
+    group: netCDF4.Dataset | None = variable.group()
     while group is not None:
         visible, group = group.variables | visible, group.parent
     dims = set(variable.dimensions)
@@ -152,7 +149,7 @@ def _companions(variable: Any) -> dict[str, Any]:
     }
 
 
-def _places(name: str, other: Any, variable: Any) -> bool:
+def _places(name: str, other: netCDF4.Variable, variable: netCDF4.Variable) -> bool:
     """Whether a variable looks like an undeclared coordinate of another."""
     role = coordinates.role(name, xr.Variable((), 0, other.__dict__))
     declared = hasattr(variable, "coordinates") and role in ("lat", "lon")
@@ -162,7 +159,7 @@ def _places(name: str, other: Any, variable: Any) -> bool:
     return role is not None and not declared and not re.search("bnds|bounds", name)
 
 
-def decode(variable: Any) -> xr.Variable:
+def decode(variable: netCDF4.Variable) -> xr.Variable:
     """Unpack and mask. xarray ignores valid ranges and default fills, and netCDF4 trips on ranges given as text."""
     attrs, values, dims = dict(variable.__dict__), np.asarray(variable[...]), variable.dimensions
     attrs.pop("coordinates", None)
@@ -206,7 +203,8 @@ def decode(variable: Any) -> xr.Variable:
     return decode_times(xr.Variable(dims, result, attrs))
 
 
-def _numbers(value: Any) -> Array:
+def _numbers(value: object) -> Array:
+    """An attribute as numbers, which some files write as text. Empty if it holds none."""
     try:
         return np.atleast_1d(
             np.asarray(
@@ -252,27 +250,3 @@ def _calendar_days(months: Array, origin: str, calendar: str) -> Array:
     whole = np.floor(months)
     before, after = np.vectorize(days, [float])(whole), np.vectorize(days, [float])(whole + 1)
     return before + (months - whole) * (after - before)
-
-
-def selection(dataset: xr.Dataset, choices: Mapping[str, Any], path: PathLike) -> dict[Hashable, int]:
-    """The index of one label along each of some dimensions. A date may be cut short, as in "2004-01"."""
-    picked: dict[Hashable, int] = {}
-    for dim, choice in choices.items():
-        if dim not in dataset.dims:
-            raise InputError(f"{path} has no dimension {dim!r} to select from. {nearest(dim, dataset.dims)}")
-        labels = dataset[dim].values
-        if labels.dtype.kind in "fiu":
-            matches = np.isclose(labels, np.append(_numbers(str(choice)), np.nan)[0], rtol=1e-6, atol=0)
-        else:
-            texts = [str(label).replace(" ", "T") for label in labels]
-            wanted = str(choice).replace(" ", "T")
-            matches = np.array(
-                [text == wanted or (coordinates.is_date(labels) and text.startswith(wanted)) for text in texts]
-            )
-        if matches.sum() != 1:
-            raise InputError(
-                f"{choice!r} matches {matches.sum()} labels of {dim!r} in {path}. "
-                f"They run from {labels[0]} to {labels[-1]}."
-            )
-        picked[dim] = int(matches.argmax())
-    return picked

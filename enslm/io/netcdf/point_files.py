@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -13,7 +13,8 @@ from ...core.memory import require_memory
 from ...core.runs import Array
 from ...execution.files import PathLike
 from ...grids import coordinates
-from ..records import GOOD, Reading, Records, judge_flags
+from ..options import Option
+from ..records import GOOD, Flag, Reading, Records, Wanted, judge_flags
 from ..units import converter
 from .opening import decode, open_netcdf, opened, resolve_name, variables_of
 
@@ -32,13 +33,13 @@ _ERRORS = (
 )
 
 
-def ioda_variables(everything: dict[str, Any]) -> dict[str, str]:
+def ioda_variables(everything: dict[str, netCDF4.Variable]) -> dict[str, str]:
     """An IODA file's variables by "group/name", in its current layout or its old one of name@group."""
     paths = {"/".join(reversed(key.split("@"))): key for key in everything}
     return paths if any(path.startswith("ObsValue/") for path in paths) else {}
 
 
-def candidates(everything: dict[str, Any]) -> list[str]:
+def candidates(everything: dict[str, netCDF4.Variable]) -> list[str]:
     """The variables that could hold observed values."""
     if paths := ioda_variables(everything):
         return [path.partition("/")[2] for path in paths if path.startswith("ObsValue/")]
@@ -60,7 +61,9 @@ def candidates(everything: dict[str, Any]) -> list[str]:
     ]
 
 
-def _choose(path: PathLike, everything: dict[str, Any], name: str, standard: str | None, alone: bool) -> str:
+def _choose(
+    path: PathLike, everything: dict[str, netCDF4.Variable], name: str, standard: str | None, alone: bool
+) -> str:
     """The file's variable for one of the background's: the same name, the same standard name, or the only one."""
     names = candidates(everything)
     same = [key for key in names if key.rpartition("/")[2].casefold() == name.casefold() or key == name]
@@ -68,15 +71,15 @@ def _choose(path: PathLike, everything: dict[str, Any], name: str, standard: str
     found = same or alike or (names if alone else [])
     if len(found) != 1:
         raise InputError(
-            f"Say which variable of {path} observes {name!r}, with --obs-var. It has {', '.join(names[:20]) or 'none'}."
+            f"Say which variable of {path} observes {name!r}, with {Option.OBS_VARIABLE}. "
+            f"It has {', '.join(names[:20]) or 'none'}."
         )
     return found[0]
 
 
-def read_point_file(
-    path: PathLike, variables: dict[str, str | None], guess: bool, own: Sequence[str], reading: Reading
-) -> Records:
-    """A row for each value. `variables` maps those wanted to standard names. `own` holds the state's coordinates."""
+def read_point_file(path: PathLike, wanted: Wanted, reading: Reading) -> Records:
+    """A row for each value of the wanted variables."""
+    variables = wanted.variables
     for role in reading.columns:
         check_choice("role for a netCDF variable", role, ("value", "std", "flag", "lat", "lon", "depth", "time"))
     with opened(path) as file:
@@ -86,7 +89,7 @@ def read_point_file(
             chosen = dict.fromkeys(variables, resolve_name(path, everything, reading.columns["value"]))
         else:
             chosen = {
-                name: _choose(path, everything, name, standard, guess and len(variables) == 1)
+                name: _choose(path, everything, name, standard, wanted.guess and len(variables) == 1)
                 for name, standard in variables.items()
             }
         if ioda:
@@ -118,7 +121,7 @@ def read_point_file(
                 stamps.append(column)
             elif coordinate.ndim or key in roles:
                 frame[role if role not in Records.RESERVED else f"{role} (coordinate)"] = column
-                if key in roles or key in own:
+                if key in roles or key in wanted.coordinates:
                     units[role] = coordinate.attrs.get("units", "")
             if role == "depth":
                 vertical = {"down": "depth", "up": "height"}.get(
@@ -137,7 +140,7 @@ def read_point_file(
 
 
 def _ioda(
-    path: PathLike, everything: dict[str, Any], paths: dict[str, str], name: str, reading: Reading
+    path: PathLike, everything: dict[str, netCDF4.Variable], paths: dict[str, str], name: str, reading: Reading
 ) -> tuple[xr.DataArray, Array, Array]:
     def load(key: str) -> xr.Variable | None:
         return decode(everything[paths[key]]) if key in paths else None
@@ -177,7 +180,9 @@ def _ioda(
     )
 
 
-def _cf(path: PathLike, everything: dict[str, Any], key: str, reading: Reading) -> tuple[xr.DataArray, Array, Array]:
+def _cf(
+    path: PathLike, everything: dict[str, netCDF4.Variable], key: str, reading: Reading
+) -> tuple[xr.DataArray, Array, Array]:
     variable = everything[key]
     name, beside = variable.name, variable.group().variables
     linked = [word for word in str(getattr(variable, "ancillary_variables", "")).split() if word in beside]
@@ -225,7 +230,7 @@ def _cf(path: PathLike, everything: dict[str, Any], key: str, reading: Reading) 
     return values, std, good
 
 
-def _passes(marks: xr.Variable, good: Sequence[Any] | None, what: str, characters: bool) -> Array:
+def _passes(marks: xr.Variable, good: Sequence[Flag] | None, what: str, characters: bool) -> Array:
     meanings, known = str(marks.attrs.get("flag_meanings", "")).split(), None
     if "flag_masks" in marks.attrs and good is None:
         bad = [
@@ -243,7 +248,7 @@ def _passes(marks: xr.Variable, good: Sequence[Any] | None, what: str, character
     return judge_flags(marks.values, good, what, known)
 
 
-def _with_instances(values: xr.DataArray, beside: dict[str, Any]) -> xr.DataArray:
+def _with_instances(values: xr.DataArray, beside: dict[str, netCDF4.Variable]) -> xr.DataArray:
     """In CF's ragged layouts, give each sample the coordinates of its profile, station or trajectory."""
     if values.ndim != 1:
         return values

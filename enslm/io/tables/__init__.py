@@ -1,1 +1,1 @@
-"""Tables in text files."""
+"""Tables in text files: one parser, and what its columns mean as observations or as predictions."""

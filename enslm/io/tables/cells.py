@@ -1,10 +1,11 @@
-"""Numbers and dates as people write them. What could be read two ways is refused, with the flag that settles it."""
+"""Numbers and dates in cells. What could be read two ways is refused, with the option that settles it."""
 
 import contextlib
 import re
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,39 +13,38 @@ from dateutil import parser
 
 from ...core.errors import InputError
 from ...core.runs import Array
+from ..options import Option
 
 Where = Callable[[int], str]
 """Names the file and line of a row."""
 
-BLANKS = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "nat",
-    "null",
-    "none",
-    "nil",
-    "missing",
-    "#n/a",
-    "#na",
-    "-",
-    "--",
-    "---",
-    "?",
-    ".",
-}
-BLANKS |= {"\u2013", "\u2014", "\\n", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+BLANKS = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "nil", "missing", "?", ".", "\\n"}
+BLANKS |= {"-", "--", "---", "\u2013", "\u2014"}
+BLANKS |= {"#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 _GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+"
 _ANGLE = re.compile(
     r"([NSEW])?\s*([+-])?([\d.]+)\s*(?:[°ºd: ]\s*"
     r"(?:([\d.]+)\s*['\u2032m:]?\s*(?:([\d.]+)\s*(?:\"|''|\u2033)?)?)?)?\s*([NSEW])?",
     re.I,
 )
+_BARE_EXPONENT = re.compile(r"(.*[\d.])([+-]\d{3})")
 
 
-def is_number(cell: str) -> bool:
+def parse_number(text: str, bare_exponent: bool = False) -> float | None:
+    """A number with a decimal point, or None. Fortran's 1.5D+01 is one.
+
+    Fortran drops the letter from an exponent of three digits, as in 1.5-100. From a person that is a range, so it
+    counts only with `bare_exponent`.
+    """
+    try:
+        return float(text.replace("D", "e").replace("d", "e"))
+    except ValueError:
+        if bare_exponent and (found := _BARE_EXPONENT.fullmatch(text)):
+            return parse_number(f"{found[1]}e{found[2]}")
+        return None
+
+
+def starts_like_number(cell: str) -> bool:
     """Whether a cell starts like a number."""
     return bool(re.match(r"\s*[+\-\u2212]?[.,]?\d", cell))
 
@@ -101,18 +101,15 @@ def _number(cell: str, mark: str | None, role: str) -> float:
     text = re.sub(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))", "", text)
     if mark is None:
         if re.fullmatch(_GROUPED % ",", text):
-            raise ValueError("could be a whole number or a fraction. Give the decimal mark with --decimal.")
+            raise ValueError(f"could be a whole number or a fraction. Give the decimal mark with {Option.DECIMAL}.")
         text = text.replace(",", ".")
     else:
         other = "," if mark == "." else "."
         if other in text and not re.fullmatch(_GROUPED % re.escape(other), text.partition(mark)[0]):
-            raise ValueError(f"does not fit the decimal mark {mark!r}. Mend it, or set --decimal.")
+            raise ValueError(f"does not fit the decimal mark {mark!r}. Mend it, or set {Option.DECIMAL}.")
         text = text.replace(other, "").replace(mark, ".")
-    try:
-        return float(text)
-    except ValueError:
-        if re.fullmatch(r"[+-]?[\d.]+[dD][+-]?\d+", text):
-            return float(text.lower().replace("d", "e"))
+    if (number := parse_number(text)) is not None:
+        return number
     angle = _ANGLE.fullmatch(text) if role in ("lat", "lon") else None
     side = (angle[1] or angle[6] or "").upper() if angle else ""
     if angle is None or side not in ("NS" if role == "lat" else "EW") or (side and angle[2]):
@@ -158,7 +155,7 @@ def read_dates(cells: Array, where: Where, order: str | None) -> Array:
             row = int(np.argmax(codes == (short[0][0] if doubt is None else doubt)))
             raise InputError(
                 f"{where(row)}: the date {cells[row]!r} can be read in more than one order. "
-                f"Give --date-order dmy, mdy or ymd."
+                f"Give the order, dmy, mdy or ymd, with {Option.DATE_ORDER}."
             )
         order = "dmy" if fits["dmy"] else "mdy"
     values: Array = np.full(len(distinct), None, object)
@@ -174,7 +171,7 @@ def read_dates(cells: Array, where: Where, order: str | None) -> Array:
     return (values if any(isinstance(value, Date) for value in values) else values.astype("datetime64[us]"))[codes]
 
 
-def _date(cell: str, found: re.Match[str] | None, order: str | None) -> Any:
+def _date(cell: str, found: re.Match[str] | None, order: str | None) -> Date | datetime:
     if found:
         fields = dict(zip("ymd" if len(found[1]) > 2 or order is None else order, found.groups()))
         year, month, day = int(fields["y"]), int(fields["m"]), int(fields["d"])

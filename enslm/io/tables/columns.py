@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from ...core.errors import InputError, nearest
 from ...grids.coordinates import plain, role_of_name
+from ..options import Option
 
 ALIASES = {
     "value": "value values val obs observation observations observed obsvalue obsval measurement measured data",
@@ -54,7 +55,7 @@ def assign(header: Sequence[str], own: Sequence[str], given: Mapping[str, str], 
     columns: dict[str, int] = {}
     for role, name in given.items():
         if role not in (*ROLES, *own):
-            raise InputError(f"--column has no role {role!r}. {nearest(role, (*ROLES, *own))}")
+            raise InputError(f"{Option.COLUMNS} has no role {role!r}. {nearest(role, (*ROLES, *own))}")
         exact = [k for k, cell in enumerate(header) if cell.strip() == name]
         found = exact or [
             k for k, cell in enumerate(header) if plain(name) in (plain(cell), plain(split_units(cell)[0]))
@@ -78,6 +79,7 @@ def assign(header: Sequence[str], own: Sequence[str], given: Mapping[str, str], 
         exact = [k for k in found if plain(split_units(header[k])[0]) == plain(role)]
         if len(exact or found) > 1:
             names = " and ".join(repr(header[k].strip()) for k in exact or found)
-            raise InputError(f"{source}: both {names} could be the {role}. Choose with --column {role}=NAME or NUMBER.")
+            remedy = f"Choose with {Option.COLUMNS.entry(role, 'NAME')}, or by number."
+            raise InputError(f"{source}: both {names} could be the {role}. {remedy}")
         columns[role] = (exact or found)[0]
     return columns

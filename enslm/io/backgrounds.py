@@ -1,8 +1,9 @@
-"""Read a background from netCDF: members in one file or many, or a single state."""
+"""Read a background from files of any format: members in one file or many, or a single state."""
 
 import glob
 import os
 import re
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,17 +12,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...background.covariances import Matern
-from ...background.ensemble import Ensemble
-from ...background.gaussian import Gaussian
-from ...core.errors import InputError, nearest
-from ...core.memory import require_memory
-from ...core.runs import Array
-from ...execution.files import PathLike
-from ...grids import coordinates
-from ...grids.geometry import geometry_of
-from ...grids.layout import MEMBER, Layout
-from .opening import open_netcdf, selection
+from ..background.covariances import Matern
+from ..background.ensemble import Ensemble
+from ..background.gaussian import Gaussian
+from ..core.errors import EnslmWarning, InputError, nearest
+from ..core.memory import require_memory
+from ..core.runs import Array
+from ..execution.files import PathLike
+from ..grids import coordinates
+from ..grids.geometry import geometry_of
+from ..grids.layout import MEMBER, Layout
+from .formats import read_fields
+from .options import Option
 
 SELECTED = "enslm_selected"
 """In a coordinate's encoding: the range that its one selected label stands for."""
@@ -66,6 +68,8 @@ class BackgroundFiles:
     dim: Hashable | None
     picked: dict[Hashable, int]
     """The index that was selected along some dimensions."""
+    counts: list[int]
+    """The number of members in each file."""
 
     @property
     def names(self) -> list[str]:
@@ -78,7 +82,7 @@ class BackgroundFiles:
         source: PathLike | Sequence[PathLike],
         variable: str | Sequence[str],
         member_dim: str | None = None,
-        select: Mapping[str, Any] | None = None,
+        select: Mapping[str, object] | None = None,
         roles: Mapping[str, str] | None = None,
         periods: Mapping[str, float] | None = None,
     ) -> "BackgroundFiles":
@@ -92,7 +96,7 @@ class BackgroundFiles:
             "Cut out a region first.",
         )
         parts += [_one_file(path, variables, roles or {}, periods or {}) for path in paths[1:]]
-        picked = selection(parts[0], select or {}, paths[0])
+        picked = _selection(parts[0], select or {}, paths[0])
         spans = {
             name: _span(coordinate.values, picked[coordinate.dims[0]])
             for name, coordinate in parts[0].coords.items()
@@ -113,49 +117,89 @@ class BackgroundFiles:
             dim = dim or MEMBER
             for path, part in zip(paths[1:], parts[1:]):
                 _check_grid(first, part, names, dim, f"{path} and {paths[0]}")
+            _warn_of_differing_text(parts, dim)
             stacks = {name: xr.Variable.concat([part[name].variable for part in parts], dim) for name in names}
             first = first.drop_vars([key for key, value in first.variables.items() if dim in value.dims]).assign(stacks)
         first.encoding["fields"] = names
-        return cls(paths, variables, first, None if dim in picked else dim, picked)
+        counts = [part[names[0]].sizes.get(dim, 1) for part in parts]
+        return cls(paths, variables, first, None if dim in picked else dim, picked, counts)
 
     def background(
         self,
         std: Any,
         length: float | None,
         smoothness: float,
-        localization: Any,
+        localization: float | str | None,
         inflation: float,
         transform: Any,
         bare: bool,
     ) -> Ensemble | Gaussian:
         """The members as an `Ensemble`, or with `std` the one state as a `Gaussian`. `bare` unwraps a lone field."""
-        state: Any = self.dataset[self.names[0]] if bare and len(self.names) == 1 else self.dataset
+        state = self.dataset[self.names[0]] if bare and len(self.names) == 1 else self.dataset
         path, sizes = self.paths[0], dict(self.dataset[self.names[0]].sizes)
         if not all(self.dataset[name].notnull().any() for name in self.names):
             raise InputError(f"{' or '.join(self.names)} in {path} has no values: all are missing.")
-        _check_length(state, "--length", length)
-        _check_length(state, "--localization", localization)
+        _check_length(state, Option.LENGTH, length)
+        _check_length(state, Option.LOCALIZATION, localization)
         if self.dim is not None and self.dataset.sizes[self.dim] > 1:
             if std is not None:
                 raise InputError(
                     f"{path} has members along {self.dim!r}. "
-                    f"Drop --background-std, or pick one with --select {self.dim}=LABEL."
+                    f"Drop {Option.BACKGROUND_STD}, or pick one with {Option.SELECT.entry(self.dim, 'LABEL')}."
                 )
+            if length is not None:
+                message = f"{path} has members, which give the correlations, so {Option.LENGTH} is not used."
+                warnings.warn(f"{message} {Option.LOCALIZATION} limits their reach.", EnslmWarning, stacklevel=3)
             return Ensemble(state, self.dim, localization, inflation=inflation, transform=transform)
         if std is None:
             raise InputError(
-                f"{path} has no members among its dimensions {sizes}. Name theirs with --member-dim, "
-                "or give a single state its error with --background-std and --length."
+                f"{path} has no members among its dimensions {sizes}. Name theirs with {Option.MEMBER_DIM}, "
+                f"or give a single state its error with {Option.BACKGROUND_STD} and {Option.LENGTH}."
             )
+        if inflation != 1:
+            message = f"{path} holds a single state, so {Option.INFLATION} is not used."
+            warnings.warn(f"{message} Scale {Option.BACKGROUND_STD}.", EnslmWarning, stacklevel=3)
         state = state if self.dim is None else state.squeeze(self.dim, drop=True)
         if length is None and geometry_of(Layout(state, "The background")).sphere:
             raise InputError(
                 "A single field needs a correlation length, or each observation would move only its own cells. "
-                "Give --length KM."
+                f"Give {Option.LENGTH}, in km."
             )
         if length is None:
             return Gaussian(state, std=std, transform=transform)
         return Gaussian(state, Matern(std, length, smoothness), transform=transform)
+
+
+def _selection(dataset: xr.Dataset, choices: Mapping[str, object], path: PathLike) -> dict[Hashable, int]:
+    """The index of one label along each of some dimensions. A date may be cut short, as in "2004-01"."""
+    picked: dict[Hashable, int] = {}
+    for dim, choice in choices.items():
+        if dim not in dataset.dims:
+            raise InputError(f"{path} has no dimension {dim!r} to select from. {nearest(dim, dataset.dims)}")
+        labels = dataset[dim].values
+        if labels.dtype.kind in "fiu":
+            matches = np.isclose(labels, _as_number(choice), rtol=1e-6, atol=0)
+        else:
+            texts = [str(label).replace(" ", "T") for label in labels]
+            wanted = str(choice).replace(" ", "T")
+            matches = np.array(
+                [text == wanted or (coordinates.is_date(labels) and text.startswith(wanted)) for text in texts]
+            )
+        if matches.sum() != 1:
+            raise InputError(
+                f"{choice!r} matches {matches.sum()} labels of {dim!r} in {path}. "
+                f"They run from {labels[0]} to {labels[-1]}."
+            )
+        picked[dim] = int(matches.argmax())
+    return picked
+
+
+def _as_number(label: object) -> float:
+    """NaN, which matches no label, if it is no number."""
+    try:
+        return float(str(label))
+    except ValueError:
+        return np.nan
 
 
 def _span(labels: Array, index: int) -> Array:
@@ -168,18 +212,22 @@ def _span(labels: Array, index: int) -> Array:
     return np.sort([here + before / 2, here + after / 2])
 
 
-def _check_length(state: Any, flag: str, length: Any) -> None:
+def _check_length(state: xr.DataArray | xr.Dataset, option: Option, length: float | str | None) -> None:
     """On a grid in metres, a length meant as km would correlate nothing."""
-    for name, coordinate in state.coords.items() if isinstance(length, float | int) else ():
+    if not isinstance(length, float | int):
+        return
+    for name, coordinate in state.coords.items():
         metres = coordinate.attrs.get("units") in ("m", "meter", "meters", "metre", "metres") and coordinate.size > 1
         if metres and coordinate.ndim == 1 and coordinates.role(name, coordinate.variable) is None:
             step = np.abs(np.diff(coordinate.values)).min()
             if coordinates.find(state, "lat") is None and length < step / 4:
-                raise InputError(f"On this grid {flag} is in metres, and {length:g} is far below its step of {step:g}.")
+                raise InputError(
+                    f"On this grid {option} is in metres, and {length:g} is far below its step of {step:g}."
+                )
 
 
 def _one_file(path: Path, variables: list[str], roles: Mapping[str, str], periods: Mapping[str, float]) -> xr.Dataset:
-    dataset = open_netcdf(path, [*variables, *roles.values()])
+    dataset = read_fields(path, [*variables, *roles.values()])
     fields = dataset.encoding["fields"]
     for name in fields[: len(variables)]:
         if name not in dataset.data_vars or dataset[name].dtype.kind not in "fiu":
@@ -187,7 +235,7 @@ def _one_file(path: Path, variables: list[str], roles: Mapping[str, str], period
     for role, name in zip(roles, fields[len(variables) :]):
         standard = {"lat": "latitude", "lon": "longitude", "depth": "depth", "time": "time"}
         if role not in standard:
-            raise InputError(f"--coord has no role {role!r}. {nearest(role, standard)}")
+            raise InputError(f"{Option.COORDS} has no role {role!r}. {nearest(role, standard)}")
         dataset = dataset.set_coords(name)
         dataset[name].attrs["standard_name"] = standard[role]
     for name, period in periods.items():
@@ -215,12 +263,22 @@ def _check_grid(first: xr.Dataset, other: xr.Dataset, names: list[str], dim: Has
                 raise InputError(f"{both} differ in the coordinate {key!r}. Members need the same grid.")
 
 
+def _warn_of_differing_text(parts: Sequence[xr.Dataset], dim: Hashable) -> None:
+    """Members share the first file's coordinates, so a text label that each file gives its own member is lost."""
+    for name, label in parts[0].coords.variables.items():
+        if label.dtype.kind not in "SU" or name == dim:
+            continue
+        if not all(name in part.coords and label.equals(part[name].variable) for part in parts[1:]):
+            message = f"The text {name!r} differs between the members' files, and no member keeps its own."
+            warnings.warn(f"{message} If the model needs it, code it as a number.", EnslmWarning, stacklevel=4)
+
+
 def read_background(
     source: PathLike | Sequence[PathLike],
     variable: str | Sequence[str],
     *,
     member_dim: str | None = None,
-    select: Mapping[str, Any] | None = None,
+    select: Mapping[str, object] | None = None,
     std: Any = None,
     length: float | None = None,
     smoothness: float = 1.5,

@@ -75,7 +75,7 @@ def test_columns_and_errors_by_flag(read):
             columns={"lat": "breite", "lon": "Länge", "value": "3", "std": "Fehler"},
         )
     )
-    assert_clean(read(CLEAN.partition("\n")[2], columns={"lat": "1", "lon": "2", "value": "3", "std": "4"}))
+    assert_clean(read(CLEAN.partition("\n")[2], columns={"lat": "1", "lon": "2", "value": 3, "std": 4}))
     assert read("lat,lon,value\n0,0,1287\n", std=0.3)["std"][0] == 0.3
 
 
@@ -143,17 +143,18 @@ def test_every_drop_has_its_reason(read):
         ("", "obs.csv is empty"),
         ("lat,lon,value,std\n", "no observations"),
         ("1,2,3,4\n", "no header"),
-        ("lat,lon,value\n0,0,1\n", "--obs-std"),
+        ("lat,lon,value\n0,0,1\n", "`std=`"),
         ("lat,lon,value,std\n0,0,1287,1\n0,0,12o7,1\n", "line 3: the value '12o7' is not a number"),
         ("lat,lon,value,std\n0,0,1287,1\n0,5,0,5,1287,1\n", "line 3: there are 6 cells"),
         ("lat,lon,value,std\n0,0,1287,1\n0,0,12", "cut short"),
-        ('lat,lon,value,std\n0,0,"1,287",1\n', "--decimal"),
+        ('lat,lon,value,std\n0,0,"1,287",1\n', "`decimal=`"),
         ('lat,lon,value,std,note\n0,0,1287,1,"a\n0,0,1287,1,b\n', "unclosed quote"),
-        ("lat,lon,obs,measured,std\n0,0,1,2,1\n", "--column value="),
-        ("lat,lon,value,std,flag\n0,0,1287,1,0\n0,0,1287,1,1\n", "--good-flags"),
+        ("lat,lon,obs,measured,std\n0,0,1,2,1\n", '`columns={"value": '),
+        ("lat,lon,value,std,flag\n0,0,1287,1,0\n0,0,1287,1,1\n", "`good_flags=`"),
         ("lat,lon,value [m/s],std\n0,0,1,1\n", "'m/s', which cannot be converted"),
         ("lat,lon,value,std\n120,0,1,1\n", "swapped"),
-        ("lat,lon,depth,value,std\n0,0,0,1287,1\n0,0,90,1280,1\n", "--max-depth"),
+        ("lat,lon,depth,value,std\n0,0,0,1287,1\n0,0,90,1280,1\n", "`max_depth=`"),
+        ("lat,lon,value,std\n0,0,1.5-100,1\n", "'1.5-100' is not a number"),
         ("PK\x03\x04", "Save it as CSV"),
     ],
 )
@@ -164,7 +165,7 @@ def test_what_cannot_be_read_is_named(text, message, read):
 
 def test_day_and_month_are_never_swapped_in_silence(read):
     background = field(time=pd.to_datetime(["2020-01-01", "2020-12-31"]))
-    for cells, message in [("03/04/2020", "--date-order"), ("2020-13-04", "not a date"), ("43894", "not a date")]:
+    for cells, message in [("03/04/2020", "`date_order=`"), ("2020-13-04", "not a date"), ("43894", "not a date")]:
         with pytest.raises(InputError, match=message):
             read(f"lat,lon,value,std,time\n0,0,1287,1,{cells}\n", background)
     assert len(read("lat,lon,value,std,time\n0,0,1287,1,03/04/2020\n")) == 1, "a date that is not needed is not judged"
