@@ -108,7 +108,7 @@ def read_observations(
 
     departures = (rows["value"] - rows["background"]).to_numpy()
     expected = np.hypot(rows["std"].to_numpy(), background_std(background, matrix))
-    warn_of_offsets(rows["variable"][status == USED], departures[status == USED], expected[status == USED])
+    warn_of_offsets(rows["variable"][status == USED], departures[status == USED], expected[status == USED], layout)
     if gross_error is not None:
         check_number("gross_error", gross_error)
         drop(np.abs(departures) > gross_error * expected, GROSS)

@@ -96,11 +96,18 @@ def background_std(background: Background, matrix: sparse.csr_array) -> Array:
     return background.inflation * np.sqrt(squares / (len(background._members) - 1))
 
 
-def warn_of_offsets(names: pd.Series, departures: Array, expected: Array) -> None:
+def warn_of_offsets(names: pd.Series, departures: Array, expected: Array, layout: Layout) -> None:
+    """A large offset that a field's observations share suggests other units."""
+    with_units = {str(field.name) for field in layout.fields if field.labels.attrs.get("units")}
     for name, which in names.groupby(names.to_numpy()).indices.items():
         offset = float(np.median(departures[which]))
         kelvin = abs(abs(offset) - 273.15) < 40
         if abs(offset) > (3 if kelvin else 10) * np.median(expected[which]):
             cause = "One may be in Celsius and the other in kelvin" if kelvin else "Their units may differ"
             message = f"The observations of {name} differ from the background by about {offset:.4g}."
-            warnings.warn(f"{message} {cause}: state the file's with {Option.OBS_UNITS}.", EnslmWarning, stacklevel=3)
+            remedy = (
+                f"state the file's with {Option.OBS_UNITS}"
+                if name in with_units
+                else "the background states none, so give it a `units` attribute, or convert the observations"
+            )
+            warnings.warn(f"{message} {cause}: {remedy}.", EnslmWarning, stacklevel=3)

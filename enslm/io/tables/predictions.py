@@ -1,5 +1,6 @@
 """The predictions in a table that a program wrote. Every row counts, and a cell that is no number is an error."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from .parser import Table, parsing, split_printed
 
 LABEL_HEADERS = ("name", "label", "id", "station", "site", "well")
 """Headers of a column that labels the rows of a table, where its entries all differ."""
+_SPOILT_NUMBER = re.compile(r"\*+|[+-]?\d+,\d+([eEdD][+-]?\d+)?")
+"""Fortran's mark of an overflow, or a decimal comma."""
 
 
 def read_printed_table(path: Path, variable: str | None) -> Array | xr.DataArray:
@@ -30,7 +33,7 @@ def read_printed_table(path: Path, variable: str | None) -> Array | xr.DataArray
 
     columns = dict(zip(heading.names, Table.of(path, heading, rows).columns))
     labels = [name for name in heading.names if name.lower() in LABEL_HEADERS and name != variable]
-    labels += [name for name, cells in columns.items() if not any(map(_is_number, cells))]
+    labels += [name for name, cells in columns.items() if _is_text(name, cells)]
     numeric = [name for name in heading.names if name not in labels]
     variable = variable or ("value" if "value" in numeric else numeric[0] if len(numeric) == 1 else None)
     if variable not in numeric:
@@ -41,6 +44,11 @@ def read_printed_table(path: Path, variable: str | None) -> Array | xr.DataArray
     values = _numbers(columns[variable].tolist(), path)
     label = next((name for name in labels if len(set(columns[name])) == len(rows)), None)
     return values if label is None else xr.DataArray(values, {LABEL: columns[label].tolist()})
+
+
+def _is_text(name: str, cells: Array) -> bool:
+    """Predictions that are all unreadable must not pass for labels, or another column would be read in their place."""
+    return name != "value" and not any(map(_is_number, cells)) and not all(map(_SPOILT_NUMBER.fullmatch, cells))
 
 
 def _is_number(cell: str) -> bool:

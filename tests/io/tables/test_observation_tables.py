@@ -174,6 +174,8 @@ def test_day_and_month_are_never_swapped_in_silence(read):
 def test_an_unstated_kelvin_offset_draws_a_warning(read):
     with pytest.warns(enslm.EnslmWarning, match="Celsius"):
         read("lat,lon,value,std\n0,0,1014,1\n")
+    with pytest.warns(enslm.EnslmWarning, match="the background states none"):
+        read("lat,lon,value,std\n0,0,1014,1\n", enslm.Gaussian(field().mean.drop_attrs(), std=5), units="degC")
 
 
 def test_depth_follows_the_backgrounds_sense_and_units(read):

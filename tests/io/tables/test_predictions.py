@@ -60,6 +60,8 @@ def test_both_readers_agree_with_the_csv_module(separator, tmp_path):
         ("1 2\n", "head", "needs a header"),
         ("a,b\n1,2\n3\n", "a", "same length"),
         ('1,2\n"1,5","2,5"\n', None, "'1,5' where a number should be"),
+        ("time;value\n1;2,5\n2;3,5\n", None, "'2,5' where a number should be"),
+        ("time head\n1 *****\n2 *****\n", None, "Say which column"),
         ("time,head\n1,2\n", None, "Say which column"),
     ],
 )
