@@ -1,7 +1,7 @@
 """The predictions in a table that a program wrote. Every row counts, and a cell that is no number is an error."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -33,10 +33,10 @@ def read_printed_table(path: Path, variable: str | None) -> Array | xr.DataArray
 
     columns = dict(zip(heading.names, Table.of(path, heading, rows).columns))
     labels = [name for name in heading.names if name.lower() in LABEL_HEADERS and name != variable]
-    labels += [name for name, cells in columns.items() if _is_text(name, cells)]
+    labels += [name for name, cells in columns.items() if not any(map(_is_number, cells))]
     numeric = [name for name in heading.names if name not in labels]
-    variable = variable or ("value" if "value" in numeric else numeric[0] if len(numeric) == 1 else None)
-    if variable not in numeric:
+    variable = variable or _default_column(columns, numeric)
+    if variable is None or variable not in columns:
         raise InputError(
             f"Say which column of {path.name} holds the predictions, with the program's `variable`. "
             f"{nearest(variable, numeric)}"
@@ -46,9 +46,13 @@ def read_printed_table(path: Path, variable: str | None) -> Array | xr.DataArray
     return values if label is None else xr.DataArray(values, {LABEL: columns[label].tolist()})
 
 
-def _is_text(name: str, cells: Array) -> bool:
-    """Predictions that are all unreadable must not pass for labels, or another column would be read in their place."""
-    return name != "value" and not any(map(_is_number, cells)) and not all(map(_SPOILT_NUMBER.fullmatch, cells))
+def _default_column(columns: Mapping[str, Array], numeric: list[str]) -> str | None:
+    """The column "value", or the only one of numbers. Unreadable predictions must not leave another in their place."""
+    if "value" in columns:
+        return "value"
+    others = [cells for name, cells in columns.items() if name.lower() not in LABEL_HEADERS and name not in numeric]
+    spoilt = any(all(map(_SPOILT_NUMBER.fullmatch, cells)) for cells in others)
+    return numeric[0] if len(numeric) == 1 and not spoilt else None
 
 
 def _is_number(cell: str) -> bool:

@@ -39,6 +39,7 @@ def test_numbers_in_order(text, encoding, read):
 def test_no_labelled_row_is_taken_for_a_remark(read):
     output = read("name value\n%RH 1\ntotal 2\nmean 3\n")
     assert output.to_series().to_dict() == {"%RH": 1, "total": 2, "mean": 3}
+    assert read("cell;value\n1,2;5\n2,2;6\n").to_series().to_dict() == {"1,2": 5, "2,2": 6}
 
 
 @pytest.mark.parametrize("separator", ",; ")
