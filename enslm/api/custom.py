@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError
 from ..core.loop import Estimator, minimise
@@ -12,15 +13,22 @@ from ..core.quadratic import MatrixQuadratic, Quadratic
 from ..core.runs import Array, Context, Record, Runs
 from ..core.settings import LoopSettings, parse_settings
 from ..execution.driver import Driver
-from ..results.fit import Fit
-from .least_squares import fit_of, starting_point
+from ..fitting.estimator import Jacobian
+from ..results.fit import Fit, fit_of
+from .least_squares import starting_point, warn_of_idle_index
 from .solve import check_run
+
+RandomModel: TypeAlias = Callable[[Array, float, np.random.Generator], tuple[ArrayLike, ArrayLike | Jacobian]]
+RandomEstimates: TypeAlias = Callable[[Array, Array, float, np.random.Generator], tuple[float, float]]
+
+DEFAULT_TEST = {"eps_p": 1e-6, "eps_d": 1e-6}
+"""The paper's test is the only one here, so it needs thresholds where the user gives none."""
 
 
 def levenberg_marquardt(
-    model: Callable[[Array, float, np.random.Generator], tuple[Any, Any]],
-    estimates: Callable[[Array, Array, float, np.random.Generator], tuple[float, float]],
-    x0: Any,
+    model: RandomModel,
+    estimates: RandomEstimates,
+    x0: ArrayLike,
     *,
     seed: int = 0,
     callback: Callable[[Record], object] | None = None,
@@ -42,8 +50,9 @@ def levenberg_marquardt(
     """
     check_run(seed, None)
     if "eps_p" not in options and "eps_d" not in options:
-        options |= {"eps_p": 1e-6, "eps_d": 1e-6}
+        options |= DEFAULT_TEST
     settings = parse_settings(LoopSettings, options, "levenberg_marquardt")
+    warn_of_idle_index(settings)
     context = Context(int(seed), callback)
     run = minimise(_Custom(model, estimates, context), starting_point(x0), settings, context)
     x, stop = Driver(None, context).run(run)
@@ -51,7 +60,9 @@ def levenberg_marquardt(
 
 
 class _Custom(Estimator):
-    def __init__(self, model: Callable[..., Any], estimates: Callable[..., Any], context: Context) -> None:
+    """Calls the user's two functions here, and asks the driver for nothing."""
+
+    def __init__(self, model: RandomModel, estimates: RandomEstimates, context: Context) -> None:
         self.build, self.judge, self.context = model, estimates, context
 
     def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
@@ -72,5 +83,6 @@ class _Custom(Estimator):
         yield from ()
         self.context.evaluations += len(steps)
         pairs = [self.judge(x.copy(), x + s, mu, self.context.rng(j, "estimates", k)) for k, s in enumerate(steps)]
+        # Each trial has an estimate at x of its own. The loop takes one f0, so each keeps its own difference.
         f0 = float(pairs[0][0])
         return f0, [f0 + (there - here) if math.isfinite(there) else math.nan for here, there in pairs]

@@ -2,33 +2,43 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Mapping
+import inspect
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds
 
-from ..core.errors import InputError, check_choice, check_number
+from ..core.errors import EnslmWarning, InputError, check_choice, check_number
 from ..core.loop import minimise
 from ..core.runs import Array, Batch, Context, Key, Record, Runs
 from ..core.settings import LoopSettings, parse_settings
-from ..core.status import Stop
 from ..execution.checkpoint import digest
 from ..execution.driver import driving
 from ..execution.files import PathLike
 from ..fitting.box import Box
-from ..fitting.exact import Exact, Scaled
-from ..fitting.noisy import Noisy
-from ..fitting.rows import Rows, RowSums
+from ..fitting.covariance import parameter_covariance
+from ..fitting.estimator import FitEstimator, Jacobian
+from ..fitting.exact import Exact
+from ..fitting.noisy import RUNS_PER_PARAMETER, Noisy
+from ..fitting.residuals import Residuals, checked_jacobian, dense_jacobian
+from ..fitting.row_sums import RowSums
+from ..fitting.rows import Data, Rows
 from ..fitting.subsampled import Subsampled
-from ..forward.operator import FlatFunction, OutputError, Ticket, takes_rng
+from ..forward.operator import FlatFunction, takes_rng
 from ..grids.layout import as_floats
-from ..results.display import history_of
-from ..results.fit import Fit, parameter_covariance
+from ..results.fit import Fit, fit_of
 from .solve import check_run
+
+T = TypeVar("T")
+
+EXACT_TOLERANCE = 1e-6
+"""In standard errors. Near the minimum, more digits cost few runs."""
+SUBSAMPLED_TOLERANCE = 0.1
+"""There, each further step costs passes over all rows."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,8 @@ class Settings(LoopSettings):
 
     max_iterations: int = 10_000
     tolerance: float | None = None
-    """Stop when the remaining step is this many standard errors: by default 1e-6, or 0.1 with `data`."""
+    """Stop when the remaining step is this many standard errors: by default 1e-6, or 0.1 with `data`.
+    With `noisy`, the step's noise counts too, and the default is to use the whole budget."""
     growth: str = "variance"
     """With `data`, how the sample grows: by its measured "variance", or by the "paper"'s rule."""
 
@@ -47,19 +58,23 @@ class Settings(LoopSettings):
             check_number("tolerance", self.tolerance, closed=True)
         check_choice("growth", self.growth, ("variance", "paper"))
 
+    def tolerance_or(self, default: float) -> float:
+        """The user's tolerance, or else that of the kind of fit."""
+        return default if self.tolerance is None else self.tolerance
+
 
 def least_squares(
-    fun: Callable[..., Any],
-    x0: Any,
-    jac: Callable[..., Any] | None = None,
-    bounds: Any = None,
+    fun: Callable[..., ArrayLike],
+    x0: ArrayLike,
+    jac: Callable[..., ArrayLike | Jacobian] | None = None,
+    bounds: Sequence[ArrayLike | None] | Bounds | None = None,
     noisy: bool = False,
     max_evaluations: int | None = None,
     seed: int = 0,
     *,
-    args: tuple[Any, ...] = (),
-    kwargs: Mapping[str, Any] | None = None,
-    data: Any = None,
+    args: tuple[object, ...] = (),
+    kwargs: Mapping[str, object] | None = None,
+    data: Data = None,
     workers: Any = None,
     checkpoint: PathLike | None = None,
     callback: Callable[[Record], object] | None = None,
@@ -70,12 +85,13 @@ def least_squares(
 
     Args:
         fun: `fun(x, *args, **kwargs)` returns the residuals. A trial that raises, or returns NaN or
-            inf, is a rejected step. With a parameter named `rng`, each call gets its own generator.
+            inf, is a rejected step. With a parameter named `rng`, and no `data`, each call gets its own
+            generator.
         x0: the starting point. Its magnitudes scale the steps.
         jac: returns the Jacobian, dense, sparse or as a `LinearOperator`. The default is differences.
         bounds: `(low, high)` or a `scipy.optimize.Bounds`. No evaluation crosses them.
         noisy: the residuals vary from call to call. The fit then improves until `max_evaluations`,
-            which defaults to 200 (n + 1).
+            which defaults to 200 (n + 1), or until it is within a `tolerance`, if one is given.
         max_evaluations: a hard limit on calls of `fun`, or with `data` on passes over it.
         seed: the same seed gives the same fit.
         args: more arguments for `fun` and `jac`.
@@ -96,26 +112,31 @@ def least_squares(
         raise InputError("fun must be a function, and jac a function or None.")
     if noisy and data is not None:
         raise InputError("noisy=True and data= cannot be combined. Noise in the data rows needs only data=.")
+    warn_of_idle_index(settings)
+    if data is None and settings.growth != Settings.growth:
+        _warn("growth has no effect without data=, since there are no rows to sample. Pass data=, or leave it out.")
+    if data is not None and _awaits_rng(fun, args, kwargs or {}):
+        _warn("With data=, fun is given no rng: it must give the same residuals for the same rows. Remove its rng.")
+
     context, seeded = Context(int(seed), callback, max_evaluations), takes_rng(fun)
     fun = functools.partial(_call, fun, args, kwargs or {})
-    jac = functools.partial(_call, jac, args, kwargs or {}) if jac else None
-    tolerance = (1e-6 if data is None else 0.1) if settings.tolerance is None else settings.tolerance
-
+    jac = None if jac is None else functools.partial(_call, jac, args, kwargs or {})
     function: FlatFunction = Residuals(fun, seeded)
-    checked = functools.partial(_jacobian, jac, noisy) if jac else None
-    estimator: Scaled
+    estimator: FitEstimator
     if data is not None:
-        function = RowSums(fun, jac, Rows(data))
+        function, tolerance = RowSums(fun, jac, Rows(data)), settings.tolerance_or(SUBSAMPLED_TOLERANCE)
         estimator = Subsampled(x, box, context, tolerance, function.rows, settings.growth, jac is not None)
     elif noisy:
 
         def sample(points: Array, key: Key, first: bool) -> Runs[Array]:
             return (yield Batch(points, key, estimator.rows or None, retries=2 * first, first=first))
 
-        estimator = Noisy(x, box, context, 0.0, sample, checked)
-        context.budget = max_evaluations or 200 * (x.size + 1)
+        dense = None if jac is None else functools.partial(dense_jacobian, jac)
+        estimator = Noisy(x, box, context, settings.tolerance_or(0.0), sample, dense)
+        context.budget = max_evaluations or RUNS_PER_PARAMETER * (x.size + 1)
     else:
-        estimator = Exact(x, box, context, tolerance, checked)
+        checked = None if jac is None else functools.partial(checked_jacobian, jac)
+        estimator = Exact(x, box, context, settings.tolerance_or(EXACT_TOLERANCE), checked)
 
     rows = function.rows.count if isinstance(function, RowSums) else None
     fingerprint = {"kind of run": "least_squares", "start or bound": digest(x, *box), "seed": seed, "noisy": noisy}
@@ -128,25 +149,27 @@ def least_squares(
     return fit_of(x, estimator.cost, estimator.final(stop), context, covariance, rows)
 
 
-def fit_of(
-    x: Array, cost: float, stop: Stop, context: Context, covariance: Array | None = None, rows: int | None = None
-) -> Fit:
-    """Gather a finished run."""
-    return Fit(
-        x=x,
-        std=None if covariance is None else np.sqrt(covariance.diagonal()),
-        covariance=covariance,
-        cost=float(cost),
-        evaluations=math.ceil(context.evaluations - 1e-9),
-        row_evaluations=None if rows is None else round(context.evaluations * rows),
-        failures=context.failures,
-        status=stop.status,
-        message=stop.message,
-        history=history_of(context.history),
-    )
+def warn_of_idle_index(settings: LoopSettings) -> None:
+    """`gradient_index` belongs to the test on `eps_d`."""
+    if settings.eps_d is None and settings.gradient_index != LoopSettings.gradient_index:
+        message = "gradient_index has no effect without eps_d, whose test it scales. Pass eps_d, or leave it out."
+        warnings.warn(message, EnslmWarning, stacklevel=3)
 
 
-def starting_point(x0: Any) -> Array:
+def _warn(message: str) -> None:
+    warnings.warn(message, EnslmWarning, stacklevel=3)
+
+
+def _awaits_rng(fun: Callable[..., ArrayLike], args: tuple[object, ...], kwargs: Mapping[str, object]) -> bool:
+    """Whether `fun(x, rows, *args, **kwargs)` leaves a parameter named `rng` without a generator."""
+    if not takes_rng(fun) or "rng" in kwargs:
+        return False
+    parameters = inspect.signature(fun).parameters
+    filled_by_position = list(parameters).index("rng") < 2 + len(args)
+    return parameters["rng"].kind is inspect.Parameter.KEYWORD_ONLY or not filled_by_position
+
+
+def starting_point(x0: ArrayLike) -> Array:
     """A checked copy of x0."""
     x = np.array(as_floats(x0, "x0"), ndmin=1)
     if x.ndim != 1 or x.size == 0 or not np.isfinite(x).all():
@@ -156,10 +179,14 @@ def starting_point(x0: Any) -> Array:
     return x
 
 
-def _box(bounds: Any, x: Array) -> Box:
-    pair = (None, None) if bounds is None else (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+def _box(bounds: Sequence[ArrayLike | None] | Bounds | None, x: Array) -> Box:
+    """Checked bounds. Anything with `lb` and `ub` is read as SciPy's `Bounds`."""
+    if bounds is None:
+        bounds = (None, None)
+    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = (bounds.lb, bounds.ub)
     try:
-        low, high = pair
+        low, high = bounds
         sides = (-np.inf if low is None else low, np.inf if high is None else high)
         box = Box(*(np.broadcast_to(np.asarray(side, float), x.shape) for side in sides))
     except (TypeError, ValueError):
@@ -173,38 +200,8 @@ def _box(bounds: Any, x: Array) -> Box:
     return box
 
 
-def _call(fn: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any], *first: Any, **more: Any) -> Any:
+def _call(
+    fn: Callable[..., T], args: tuple[object, ...], kwargs: Mapping[str, object], *first: object, **more: object
+) -> T:
+    """`fn` with the user's extra arguments. Unlike a closure, a partial of this can be pickled."""
     return fn(*first, *args, **kwargs, **more)
-
-
-def _jacobian(jac: Callable[..., Any], dense: bool, x: Array, rows: int) -> Any:
-    matrix = jac(x.copy())
-    if scipy.sparse.issparse(matrix):
-        matrix = scipy.sparse.csr_array(matrix)
-    elif not isinstance(matrix, LinearOperator):
-        matrix = np.array(as_floats(matrix, "The Jacobian"))
-        matrix = matrix.reshape(rows, x.size) if matrix.ndim < 2 and matrix.size == rows * x.size else matrix
-    if matrix.shape != (rows, x.size):
-        raise InputError(f"jac returned shape {matrix.shape}, but there are {rows} residuals and {x.size} parameters.")
-    if not np.isfinite(matrix @ np.ones(x.size)).all():
-        raise InputError(f"jac returned NaN or infinite values at {x}. Mend it, or leave it out to use differences.")
-    return matrix @ np.eye(x.size) if dense else matrix
-
-
-@dataclass
-class Residuals(FlatFunction):
-    """A residual function, one point at a time."""
-
-    fun: Callable[..., Any]
-    seeded: bool
-
-    def __call__(self, states: Array, ticket: Ticket) -> Array:
-        x = states[0].copy()
-        values = self.fun(x, rng=ticket.rng()) if self.seeded else self.fun(x)
-        try:
-            residuals = as_floats(values, "The output of fun").reshape(1, -1)
-        except InputError as error:
-            raise OutputError(str(error)) from None
-        if residuals.size == 0:
-            raise OutputError("fun returned no residuals.")
-        return residuals

@@ -2,114 +2,176 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.failures import too_many_failures
-from ..core.quadratic import Quadratic
-from ..core.runs import Array, Batch, Context, Key, Runs
+from ..core.quadratic import Quadratic, half_square
+from ..core.runs import Array, Batch, Context, Runs
 from ..core.status import Halt, Status, Stop
-from .box import Box, displaced
-from .exact import Scaled
-from .rows import Request, Rows
+from .bounded import BoundedQuadratic
+from .box import Box
+from .estimator import FitEstimator, Jacobian, residual_variance
+from .row_sums import CostRequest, ModelRequest, ModelSums
+from .rows import Rows
+from .sample_sizes import PAPER_MU, SampleSizes, is_exhausted
+from .sizes import Sizes
+from .stopping import verdict
+
+DIFFERENCE_STEP = 1e-7
+"""The relative forward step: a little above the root of the rounding in double precision."""
+NEAR_ZERO = 1e-2
+"""The step of a parameter near zero is relative to this share of its scale. Found by trial."""
+LONGEST_LAST_STEP = 50
+"""In standard errors. After a longer step, the fit does not end without a new model. Found by trial."""
 
 
-class Subsampled(Scaled):
+class Sampled(NamedTuple):
+    """The model of one sample, scaled up to the whole set."""
+
+    quadratic: BoundedQuadratic
+    rows: int
+    """The number of residuals in the whole set."""
+    whole: bool
+    """Whether the sample was the whole set."""
+    exhausted: bool
+    """Whether a sample of this size has nothing more to give."""
+
+
+class Visit(NamedTuple):
+    """What is known at the iterate."""
+
+    cost: float
+    linearised: bool = False
+    """Whether the latest model is of this point."""
+    shortest: float = math.inf
+    """The length of the last step of that model that was rejected."""
+    stop: Stop | None = None
+    """Set if the step to here is known to have ended the fit."""
+
+
+class Subsampled(FitEstimator):
     """One sample for the model and an independent one for both estimates. Convergence needs the whole set.
 
-    By the rule "variance", the sample grows eightfold whenever a step nears its measured sampling
-    error. By the rule "paper", the model's sample grows as mu^2 and the estimates' as mu^4.
+    By the rule "variance", the sample grows whenever a step nears its measured sampling error. By
+    the rule "paper", it grows with mu.
     """
 
     def __init__(
         self, x0: Array, box: Box, context: Context, tolerance: float, data: Rows, rule: str, jac: bool
     ) -> None:
-        super().__init__(x0, box, context, tolerance)
-        self.data, self.rule, self.jac = data, rule, jac
-        self.first = self.samples = self.judged = min(max(1000, 50 * x0.size), data.count)
+        self.box, self.context, self.tolerance, self.data, self.rule = box, context, tolerance, data, rule
+        self.differenced = np.empty(0, int) if jac else box.movable
+        self.first = SampleSizes.first(x0.size, data.count)
         if rule == "paper":
-            self.mu0 = self.mu_min = 0.25
-        self.whole = self.grow = False
-        self.done: Stop | None = None
+            self.mu0 = self.mu_min = PAPER_MU
+        self.visit = Visit(math.nan)
+        self.sizes, self.sample_sizes = Sizes.of(x0), self.first
+        self.latest: Sampled | None = None
         self.costs: list[float] = []
-        self.latest = math.nan
+        """At the trials."""
+
+    @property
+    def rows(self) -> int:
+        return 0 if self.latest is None else self.latest.rows
 
     @property
     def cost(self) -> float:
-        return self.latest
+        return self.visit.cost
 
-    def _sums(self, size: int, points: Array, linearise: bool, key: Key) -> Runs[tuple[Array, float]]:
-        """The sums of each chunk, and the factor that scales them up to the whole set."""
-        shares = self.data.shares(size)
-        share = shares.sum() / self.data.count
-        price = share * (len(points) + linearise) / shares.size
-        states = np.tile(self.x, (shares.size, 1))
-        width = 1 + (self.x.size + 1) ** 2 + self.x.size**2 if linearise else len(points)
-        request = Request(shares, points, linearise)
-        sums = yield Batch(states, key, width, retries=int(linearise), first=not self.rows, job=request, price=price)
-        return sums, 1 / share
+    @property
+    def jacobian(self) -> Jacobian | None:
+        return None if self.latest is None else self.latest.quadratic.unscaled
 
     def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
-        if self.done is not None:
-            raise Halt(self.done.status, self.done.message)
-        if self.whole and self.current is not None:
-            return self.current
+        if self.visit.stop is not None:
+            raise Halt(self.visit.stop.status, self.visit.stop.message)
+        if self.latest is not None and self.latest.whole and self.visit.linearised:
+            return self.latest.quadratic
+
         if self.rule == "paper":
-            ratio = min(max(mu / self.mu0, 1), 1e6)
-            self.samples, self.judged = (
-                max(int(self.first * ratio**p), n) for p, n in ((2, self.samples), (4, self.judged))
-            )
-        elif self.grow:
-            self.samples = self.judged = 8 * self.samples if 32 * self.samples < self.data.count else self.data.count
-        self.samples = min(self.samples, self.data.count)
-        self.whole, self.shortest, n = self.samples == self.data.count, math.inf, x.size
+            self.sample_sizes = self.sample_sizes.for_mu(mu, self.first, self.data.count)
+        elif self.latest is not None and self.latest.exhausted:
+            self.sample_sizes = self.sample_sizes.grown(self.data.count)
+        self.samples = self.sample_sizes.model
+        self.latest = yield from self._linearise(x, mu, j)
+        self.visit = Visit(half_square(self.latest.quadratic.residual), linearised=True)
+        return self.latest.quadratic
 
-        h = 1e-7 * np.maximum(np.abs(x), 1e-2 * self.scale + (self.typical == 0))
-        index = np.flatnonzero((self.box.low < self.box.high) & (not self.jac))
-        sums, scale = yield from self._sums(
-            self.samples, displaced(x, index, self.box.stencil(x, h)[0]), True, (j, "model")
-        )
-        if np.isnan(sums).any():
-            raise too_many_failures(self.context, int(np.isnan(sums[:, 0]).sum()), len(sums))
-        factor = np.asarray(np.linalg.qr(math.sqrt(scale) * sums[:, 1 : 1 + (n + 1) ** 2].reshape(-1, n + 1), "r"))
-        self.rows, self.residual, self.jacobian = round(scale * sums[:, 0].sum()), factor[:, n], factor[:, :n]
-        self.latest = 0.5 * float(self.residual @ self.residual)
-        self.current = model = self.scaled_model(self.residual, self.jacobian)
+    def _linearise(self, x: Array, mu: float, j: int) -> Runs[Sampled]:
+        """The model of a new sample.
 
-        self.grow = True
-        if not self.whole and model.gradient_norm > 0:
-            gamma = mu * model.gradient_norm
-            scatter = (
-                scale * (scale - 1) * sums[:, -n * n :].sum(axis=0).reshape(n, n) * np.outer(self.scale, self.scale)
-            )
-            _, sigma, vt = model.svd
-            noise = np.sum((vt @ scatter) * vt, axis=1) @ (1 / (sigma**2 + gamma))
-            # Right after the sample has grown eightfold, the old sample's error alone makes this ratio about 8.
-            self.grow = 2 * model.decrease(model.minimiser(gamma), gamma) < 20 * noise
-            self.grow &= mu > 100 or model.distance**2 < 100 * np.sum((vt @ scatter) * vt, axis=1) @ (1 / sigma**2)
-            self.grow |= model.distance < 1e-6 * model.residual_norm or np.abs(model.newton_step).max() < 1e-6
-        return model
+        With the sample's share 1 / w of the rows, the triangular factor of sqrt(w) [J r] stands in
+        for J and r. The sampling error of the gradient has about the covariance w (w - 1) sum g g'.
+        """
+        n, shares = x.size, self.data.shares(self.sample_sizes.model)
+        h = DIFFERENCE_STEP * self.sizes.for_differences(x, NEAR_ZERO)
+        request = ModelRequest(shares, self.differenced, self.box.offsets(x, h)[0, self.differenced], self.box)
+        batch, weight = self._batch(x, request, (j, "model"), ModelSums.width(n), calls=1 + self.differenced.size)
+        outputs = yield batch._replace(retries=1, first=self.latest is None)
+        if np.isnan(outputs).any():
+            raise too_many_failures(self.context, int(np.isnan(outputs[:, 0]).sum()), len(outputs))
+
+        sums = ModelSums.unpack(outputs, n)
+        factor = np.asarray(np.linalg.qr(math.sqrt(weight) * sums.factors.reshape(-1, n + 1), "r"))
+        residual, jacobian = factor[:, n], factor[:, :n]
+        sizes = self.sizes.informed(residual, jacobian) if self.latest is None else self.sizes
+        self.sizes = sizes.at(x)
+        model = BoundedQuadratic(residual, jacobian, x, self.sizes.scale, self.box)
+
+        rows = round(weight * sums.counts.sum())
+        if self.sample_sizes.model == self.data.count:
+            return Sampled(model, rows, whole=True, exhausted=True)
+        covariance = weight * (weight - 1) * sums.scatters.sum(axis=0) * np.outer(model.scale, model.scale)
+        return Sampled(model, rows, whole=False, exhausted=is_exhausted(model, covariance, mu))
+
+    def _batch(
+        self, x: Array, request: CostRequest | ModelRequest, key: tuple[int, str], width: int, calls: int
+    ) -> tuple[Batch, float]:
+        """A run for each chunk, priced in passes over the data, and the weight that scales its sums up to them."""
+        chunks, share = request.shares.size, request.shares.sum() / self.data.count
+        return Batch(np.tile(x, (chunks, 1)), key, width, job=request, price=share * calls / chunks), 1 / share
 
     def estimates(self, x: Array, steps: list[Array], mu: float, j: int) -> Runs[tuple[float, Sequence[float]]]:
-        points = np.array([self.trial(s) for s in steps] + ([] if self.whole else [x]))
-        sums, scale = yield from self._sums(max(self.judged, self.samples), points, False, (j, "estimates"))
+        assert self.latest is not None
+        model, _, whole, _ = self.latest
+        # On the whole set the model has the cost at x already. On a sample, x is run on the trials' rows.
+        points = np.array([model.destination(s) for s in steps] + ([] if whole else [x]))
+        request = CostRequest(self.data.shares(max(self.sample_sizes)), points)
+        batch, weight = self._batch(x, request, (j, "estimates"), len(points), calls=len(points))
+        sums = yield batch
         with np.errstate(over="ignore"):
-            self.costs = (0.5 * scale * sums.sum(axis=0)).tolist()
-        return self.latest if self.whole else self.costs.pop(), self.costs
+            costs = (0.5 * weight * sums.sum(axis=0)).tolist()
+        self.costs = costs[: len(steps)]
+        return self.cost if whole else costs[-1], self.costs
 
     def update(self, x: Array, steps: list[Array], chosen: int | None) -> Array:
-        model = self.current
-        if chosen is not None and model is not None:
-            if self.whole and self.costs[chosen] > 0:
-                # A pass over all rows is dear. How well the last step was predicted bounds what the next would be.
-                s, decrease = steps[chosen], self.latest - self.costs[chosen]
-                length = math.sqrt(model.curvature(s) / self.variance)
-                miss = abs(1 - decrease / model.decrease(s, 0.0)) * length
-                left = miss + math.sqrt(model.curvature(model.newton_step - s) / self.variance)
-                if length < 50 and left < self.tolerance:
-                    self.done = Stop(Status.CONVERGED, f"Converged on all rows, to about {left:.2g} standard errors.")
-            self.latest, self.current = self.costs[chosen], None
-        return super().update(x, steps, chosen)
+        assert self.latest is not None
+        if chosen is None:
+            if steps:
+                self.visit = self.visit._replace(shortest=float(np.linalg.norm(steps[-1])))
+            return x
+        model, s, cost = self.latest.quadratic, steps[chosen], self.costs[chosen]
+        stop = self._early_stop(model, s, cost) if self.latest.whole and cost > 0 else None
+        self.visit = Visit(cost, stop=stop)
+        return model.destination(s)
+
+    def _early_stop(self, model: BoundedQuadratic, s: Array, cost: float) -> Stop | None:
+        """Whether the step `s` to `cost` has ended the fit, judged without another dear pass over all rows.
+
+        What is left, in standard errors, is about the part of the undamped step that was not taken,
+        plus the step's length times the relative error of its predicted decrease.
+        """
+        variance = residual_variance(self.cost, self.rows, s.size)
+        length = math.sqrt(model.curvature(s) / variance)
+        mispredicted = abs(1 - (self.cost - cost) / model.decrease(s, 0.0)) * length
+        left = mispredicted + math.sqrt(model.curvature(model.newton_step - s) / variance)
+        if length < LONGEST_LAST_STEP and left < self.tolerance:
+            return Stop(Status.CONVERGED, f"Converged on all rows, to about {left:.2g} standard errors.")
+        return None
 
     def verdict(self, model: Quadratic) -> Stop | None:
-        return super().verdict(model) if self.whole else None
+        if self.latest is None or not self.latest.whole:
+            return None
+        return verdict(self.latest.quadratic, self.rows, self.sizes, self.visit.shortest, self.tolerance, self.context)
