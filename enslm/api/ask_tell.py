@@ -9,6 +9,7 @@ import numpy as np
 from ..background.prior import Background
 from ..core.errors import InputError
 from ..core.runs import Array
+from ..execution.archives import to_archive
 from ..execution.attempts import Outcome
 from ..execution.checkpoint import Checkpoint
 from ..execution.driver import Driver
@@ -96,6 +97,7 @@ class AskTell:
             raise InputError("tell takes a dict from the ids that ask returned to the model's outputs.")
         with self._open() as (plan, checkpoint):
             answers: dict[int, Array | str] = {}
+            archives: dict[int, bytes] = {}
             for run, output in outputs.items():
                 if output is None or isinstance(output, BaseException):
                     answers[int(run)] = f"The run failed. {output or ''}"
@@ -104,7 +106,9 @@ class AskTell:
                 answers[int(run)] = (
                     values if np.isfinite(values).all() else "The model returned NaN or infinite values."
                 )
-            checkpoint.answer(answers)
+                if checkpoint.wants_whole(int(run)):
+                    archives[int(run)] = to_archive(output)
+            checkpoint.answer(answers, archives)
 
     def result(self) -> Result:
         """The result, once `ask` returns nothing."""

@@ -16,6 +16,7 @@ from ..execution.fingerprints import of_problem
 from ..forward.derivatives import Derivatives
 from ..forward.operator import Forward
 from ..forward.points import MatrixFunction, PointOperator
+from ..grids.outputs import stack
 from ..localisation.taper import Localisation
 from ..methods import METHODS
 from ..problem.flat import FlatProblem, Solution
@@ -158,6 +159,7 @@ class Plan:
         statistics = fit_statistics(data, solution.first_prediction, solution.prediction, solution.cost)
         if solution.stop.status.success and (warning := misfit_warning(statistics)):
             warn(warning)
+        outputs = () if solution.predictions is None else solution.predictions
         return Result(
             analysis=unpack(physical(solution.analysis)),
             spread=unpack(prior.transform.spread(solution.analysis, solution.spread)),
@@ -172,4 +174,5 @@ class Plan:
             observations=observation_table(self.observed, data, solution.first_prediction, solution.prediction),
             diagnostics=solution.notes | statistics,
             settings=self.settings,
+            predictions=stack(outputs, self.observed) if any(output is not None for output in outputs) else None,
         )

@@ -5,6 +5,7 @@ with NaN in the rows of failed runs. It never calls the model, so one driver ser
 """
 
 import functools
+import math
 import zlib
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
@@ -22,6 +23,9 @@ Matrix: TypeAlias = "Array | scipy.sparse.sparray | LinearOperator"
 Key: TypeAlias = tuple[int | str, ...]
 Record: TypeAlias = dict[str, Any]
 T = TypeVar("T")
+
+CHECKPOINT_FORMAT = 2
+"""Of new checkpoints. A run resumes by replay, so a format also stands for the runs that the methods ask for."""
 
 
 class Batch(NamedTuple):
@@ -44,6 +48,8 @@ class Batch(NamedTuple):
     """What a row counts for in the budget."""
     inline: Callable[..., Any] | None = None
     """Runs the states in place of the model, in this process, and is never replayed from a checkpoint."""
+    whole: bool = False
+    """Also leave the model's own outputs, unobserved values and labels included, in `Context.whole_outputs`."""
 
 
 Runs: TypeAlias = Generator[Batch, Array, T]
@@ -75,6 +81,15 @@ class Context:
     gave_up: bool = False
     """Whether failures have ended the run."""
     history: list[Record] = field(default_factory=list)
+    whole_outputs: list[Any] = field(default_factory=list)
+    """After a batch with `whole`: for each row, the model's own output, or None if its run failed."""
+    checkpoint_format: int = CHECKPOINT_FORMAT
+    """That of the checkpoint being resumed. A method must ask for the runs that it asked for in that format."""
+
+    @property
+    def remaining(self) -> float:
+        """The runs that are left in the budget."""
+        return math.inf if self.budget is None else self.budget - self.evaluations
 
     def rng(self, *key: int | str) -> np.random.Generator:
         """The random stream for `key` within the current scope."""

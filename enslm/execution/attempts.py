@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.runs import Array
 from ..forward.operator import FlatFunction, OutputError, Ticket
+from .archives import to_archive
 
 PIECE = 2**24
 """The most numbers that one call of a batched model is given."""
@@ -30,6 +31,8 @@ class Outcome(NamedTuple):
     members: Array
     outputs: Array | None
     failures: dict[int, Failure]
+    archives: tuple[bytes, ...] = ()
+    """The whole output of each of `members`, if the ticket asked for it."""
 
 
 class Executor(Protocol):
@@ -42,21 +45,22 @@ class Executor(Protocol):
 def attempt(function: FlatFunction, states: Array, ticket: Ticket) -> Outcome:
     """Call the function once."""
     try:
-        outputs = function(states, ticket)
+        outputs, wholes = function.whole(states, ticket) if ticket.whole else (function(states, ticket), [])
+        archives = tuple(map(to_archive, wholes))
     except (Exception, SystemExit) as error:
         malformed = isinstance(error, OutputError)
         message = str(error) if malformed else f"{type(error).__name__}: {error}"
         return failed(ticket.members, Failure(message, traceback.format_exc(), malformed, error))
     finite = np.isfinite(outputs)
     if finite.all():
-        return Outcome(ticket.members, outputs, {})
+        return Outcome(ticket.members, outputs, {}, archives)
     width = outputs.shape[1]
     failures = {
         int(member): Failure(f"The model returned NaN or infinite values in {width - count} of {width} outputs.")
         for member, count in zip(ticket.members, finite.sum(axis=1))
         if count < width
     }
-    return Outcome(ticket.members, outputs, failures)
+    return Outcome(ticket.members, outputs, failures, archives)
 
 
 def failed(members: Array, failure: Failure) -> Outcome:

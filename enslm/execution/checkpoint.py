@@ -1,4 +1,4 @@
-"""The checkpoint: a record of every finished model run, in one SQLite file (format 1).
+"""The checkpoint: a record of every finished model run, in one SQLite file.
 
 Methods are deterministic given their seed and the outputs of their runs. So a run resumes by
 starting again and being handed the stored outputs, which gives the same bits without storing any
@@ -18,12 +18,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.errors import EnslmWarning, InputError
-from ..core.runs import Array, Key
+from ..core.runs import CHECKPOINT_FORMAT, Array, Key
 from ..forward.operator import Ticket
 from .attempts import Failure, Outcome, failed
 from .files import PathLike, check_output
 
-FORMAT, APPLICATION = 1, 0x656E736C
+APPLICATION = 0x656E736C
 TABLES = """
 CREATE TABLE problem (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE runs (id INTEGER PRIMARY KEY AUTOINCREMENT, key TEXT NOT NULL, attempt INTEGER NOT NULL,
@@ -31,6 +31,11 @@ CREATE TABLE runs (id INTEGER PRIMARY KEY AUTOINCREMENT, key TEXT NOT NULL, atte
                    UNIQUE (key, attempt, member));
 CREATE TABLE snapshots (name TEXT NOT NULL, number INTEGER NOT NULL, arrays BLOB NOT NULL, PRIMARY KEY (name, number))
 """
+WHOLES = """
+CREATE TABLE IF NOT EXISTS wholes (key TEXT NOT NULL, attempt INTEGER NOT NULL, member INTEGER NOT NULL, archive BLOB,
+                                   PRIMARY KEY (key, attempt, member))
+"""
+"""A file of format 1 gains this table when it is opened, and keeps its format."""
 WAITING = "output IS NULL AND failure IS NULL"
 FREE = ("max_evaluations", "max_iterations")
 """Settings that may change between one call and the next."""
@@ -84,7 +89,7 @@ class Checkpoint:
             self.database = sqlite3.connect(self.path, timeout=wait, isolation_level=None)
         try:
             with self._writing(), self._reporting():
-                self._check({name: value for name, value in problem.items() if name not in FREE})
+                self.format = self._check({name: value for name, value in problem.items() if name not in FREE})
                 self.database.execute("PRAGMA locking_mode = EXCLUSIVE")
         except BaseException:
             self.close()
@@ -121,19 +126,21 @@ class Checkpoint:
         with self._reporting():
             return self.database.execute(sql, values).fetchall()
 
-    def _check(self, problem: Mapping[str, object]) -> None:
+    def _check(self, problem: Mapping[str, object]) -> int:
+        """Set up a new file, or refuse one of another problem. Returns the file's format."""
         texts = {name: json.dumps(value, default=lambda item: item.tolist()) for name, value in problem.items()}
         if not self._query("SELECT 1 FROM sqlite_master"):
             for statement in (
                 *TABLES.split(";"),
                 f"PRAGMA application_id = {APPLICATION}",
-                f"PRAGMA user_version = {FORMAT}",
+                f"PRAGMA user_version = {CHECKPOINT_FORMAT}",
             ):
                 self.database.execute(statement)
             self.database.executemany("INSERT INTO problem VALUES (?, ?)", texts.items())
         if self._query("PRAGMA application_id")[0][0] != APPLICATION:
             raise InputError(f"{self.path} is not an enslm checkpoint. Choose another path.")
-        if self._query("PRAGMA user_version")[0][0] > FORMAT:
+        version: int = self._query("PRAGMA user_version")[0][0]
+        if version > CHECKPOINT_FORMAT:
             raise InputError(f"{self.path} comes from a newer enslm. Upgrade enslm.")
         stored = {name: json.loads(value) for name, value in self._query("SELECT name, value FROM problem")}
         for name, text in texts.items():  # a setting that an older release did not have is not held against it
@@ -143,12 +150,17 @@ class Checkpoint:
                     f"{self.path} belongs to another run: its {name} differs{detail}. "
                     "Repeat that run's input and settings, or choose another path."
                 )
+        self._query(WHOLES)
+        return version
 
     def recall(self, states: Array, ticket: Ticket) -> list[Outcome]:
         """The stored outcomes of the ticket's members."""
-        sql = f"SELECT member, state, output, failure FROM runs WHERE key = ? AND attempt = ? AND NOT ({WAITING})"
+        sql = (
+            "SELECT member, state, output, failure, archive FROM runs LEFT JOIN wholes USING (key, attempt, member) "
+            f"WHERE key = ? AND attempt = ? AND NOT ({WAITING})"
+        )
         wanted, outcomes = set(ticket.members.tolist()), []
-        for member, state, output, failure in self._query(sql, _name(ticket.key), ticket.attempt):
+        for member, state, output, failure, archive in self._query(sql, _name(ticket.key), ticket.attempt):
             if member not in wanted:
                 continue
             if not _same_state(np.frombuffer(state, "<f8"), states[member]):
@@ -160,21 +172,24 @@ class Checkpoint:
                 self.warned = True
             elif failure is not None:
                 outcomes.append(failed(np.array([member]), Failure(failure)))
-            else:
-                outcomes.append(Outcome(np.array([member]), np.frombuffer(output, "<f8")[None], {}))
+            elif archive is not None or not ticket.whole:
+                archives = (archive,) if ticket.whole else ()
+                outcomes.append(Outcome(np.array([member]), np.frombuffer(output, "<f8")[None], {}, archives))
         return outcomes
 
     def record(self, states: Array, ticket: Ticket, outcome: Outcome) -> None:
         """Store finished runs."""
-        rows = []
+        rows, wholes = [], []
         for k, member in enumerate(outcome.members.tolist()):
             failure = outcome.failures.get(member)
             output = None if failure or outcome.outputs is None else _bytes(outcome.outputs[k])
-            rows.append(
-                (_name(ticket.key), ticket.attempt, member, _bytes(states[member]), output, failure and failure.message)
-            )
+            where = (_name(ticket.key), ticket.attempt, member)
+            rows.append((*where, _bytes(states[member]), output, failure and failure.message))
+            if ticket.whole:
+                wholes.append((*where, None if failure else outcome.archives[k]))
         with self._writing():
             self.database.executemany("INSERT OR REPLACE INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)
+            self.database.executemany("INSERT OR REPLACE INTO wholes VALUES (?, ?, ?, ?)", wholes)
 
     def forgive(self, keys: list[Key]) -> None:
         """Forget the failures of these batches, so that they are tried again once the model is mended."""
@@ -196,10 +211,16 @@ class Checkpoint:
                         *where,
                         _bytes(states[member]),
                     )
+                if ticket.whole:
+                    self._query("INSERT OR REPLACE INTO wholes VALUES (?, ?, ?, NULL)", *where)
                 ids[self._query(sql, *where)[0][0]] = states[member]
         return ids
 
-    def answer(self, answers: Mapping[int, Array | str]) -> None:
+    def wants_whole(self, run: int) -> bool:
+        """Whether a requested run's whole output is to be kept."""
+        return bool(self._query("SELECT 1 FROM runs JOIN wholes USING (key, attempt, member) WHERE id = ?", run))
+
+    def answer(self, answers: Mapping[int, Array | str], archives: Mapping[int, bytes]) -> None:
         """Store the outputs, or the reasons for failure, of requested runs: all of them, or none."""
         with self._writing():
             for run, answer in answers.items():
@@ -210,11 +231,14 @@ class Checkpoint:
                 if found[0] != (None, None) and found[0][0] != new[0]:
                     raise InputError(f"Run {run} has been told already, with another output. Ask for the next runs.")
                 self._query("UPDATE runs SET output = ?, failure = ? WHERE id = ?", *new, run)
+            for run, archive in archives.items():
+                self._query("REPLACE INTO wholes SELECT key, attempt, member, ? FROM runs WHERE id = ?", archive, run)
 
     def advance(self, number: int, page: Mapping[str, Array], carried: Mapping[str, Array]) -> None:
         """End a cycle: add its page of estimates, replace the carried state, and drop the runs behind them."""
         with self._writing():
             self._query("DELETE FROM runs")
+            self._query("DELETE FROM wholes")
             for name, place, arrays in (("page", number, page), ("carried", 0, carried)):
                 buffer = io.BytesIO()
                 np.savez(buffer, **arrays)  # type: ignore[arg-type]

@@ -11,6 +11,7 @@ from ..core.errors import InputError, ModelError, check_integer
 from ..core.runs import Array, Batch, Context, Key, Runs
 from ..core.status import Halt, Status
 from ..forward.operator import FlatFunction, Ticket
+from .archives import from_archive
 from .attempts import Executor, Failure, Outcome, Serial, failed
 from .checkpoint import Checkpoint
 from .files import PathLike
@@ -45,6 +46,8 @@ class Driver:
         self.checkpoint, self.forgiving = checkpoint, forgiving
         self.troubled: list[Key] = []
         """The batches since the last one in which nothing failed."""
+        if checkpoint is not None:
+            context.checkpoint_format = checkpoint.format
 
     def run(self, method: Runs[T]) -> T:
         """Drive a method to its end."""
@@ -68,9 +71,11 @@ class Driver:
         outputs = None if batch.width is None else np.empty((count, batch.width))
         members, key = np.arange(count), (*context.scope, *batch.key)
         failures: dict[int, Failure] = {}
+        if batch.whole:
+            context.whole_outputs = [None] * count
         for attempt in range(batch.retries + 1):
             needed = members.size * batch.price + batch.reserve
-            if context.budget is not None and context.evaluations + needed > context.budget + 1e-9:
+            if needed > context.remaining + 1e-9:
                 if batch.first and failures:
                     break
                 raise Halt(
@@ -79,7 +84,7 @@ class Driver:
                     f"more and max_evaluations is {context.budget}. Raise it to go on.",
                 )
             failures = {}
-            for outcome in self._outcomes(batch, Ticket(context.seed, key, members, attempt, batch.job)):
+            for outcome in self._outcomes(batch, Ticket(context.seed, key, members, attempt, batch.job, batch.whole)):
                 if outcome.outputs is not None and len(outcome.failures) < outcome.members.size:
                     width = outcome.outputs.shape[1]
                     outputs = np.empty((count, width)) if outputs is None else outputs
@@ -89,6 +94,8 @@ class Driver:
                         message = f"The model returned {width} values, and {outputs.shape[1]} before."
                         outcome = failed(outcome.members, Failure(message, malformed=True))
                 failures |= outcome.failures
+                for member, archive in zip(outcome.members.tolist(), outcome.archives):
+                    context.whole_outputs[member] = None if member in failures else from_archive(archive)
                 context.evaluations += outcome.members.size * batch.price
                 if self.progress is not None:
                     cost = f"cost {context.history[-1]['cost']:.6g}" if context.history else ""

@@ -13,6 +13,7 @@ from ..core.errors import InputError
 from ..core.runs import Array, Key, stream
 from ..grids.layout import Layout, State, single
 from ..grids.matrices import MatrixLike
+from ..grids.outputs import split
 
 Operator: TypeAlias = Callable[..., State]
 """From a state, and perhaps keywords, to predicted observations. A `Forward` is one too."""
@@ -74,6 +75,8 @@ class Ticket(NamedTuple):
     attempt: int
     job: Any
     """The batch's own: only the function that runs it knows its type."""
+    whole: bool = False
+    """Whether the model's own outputs are wanted too."""
 
     def rng(self) -> np.random.Generator:
         """The random stream of the first of these runs."""
@@ -90,6 +93,11 @@ class FlatFunction:
 
     def __call__(self, states: Array, ticket: Ticket) -> Array:
         raise NotImplementedError
+
+    def whole(self, states: Array, ticket: Ticket) -> tuple[Array, list[State]]:
+        """The rows of outputs, and for each the model's own output, of which the row is the observed part."""
+        outputs = self(states, ticket)
+        return outputs, list(outputs)
 
 
 class OutputError(InputError):
@@ -141,3 +149,8 @@ class FlatForward(FlatFunction):
 
     def __call__(self, states: Array, ticket: Ticket) -> Array:
         return self.read(self.predict(states, ticket), len(states))
+
+    def whole(self, states: Array, ticket: Ticket) -> tuple[Array, list[State]]:
+        """The rows of outputs, and the callable's own output for each."""
+        prediction, count = self.predict(states, ticket), len(states)
+        return self.read(prediction, count), split(prediction, count) if self.vectorised else [prediction]

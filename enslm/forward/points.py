@@ -64,8 +64,8 @@ class PointOperator(Forward):
         count = state.sizes.get(MEMBER) if isinstance(state, xr.DataArray | xr.Dataset) else None
         return (self._matrix @ self._layout.pack(state, "The state", count).T).T
 
-    def _rows(self, states: Layout, predictions: Layout) -> tuple[Sparse, Array]:
-        """The matrix from flat states to flat observations, and the point behind each of its rows."""
+    def _rows(self, states: Layout, predictions: Layout) -> tuple[Array, Array]:
+        """The matrix's column for each entry of a flat state, and its row for each flat observation."""
         numbered = self._layout.unpack(np.arange(self._layout.size, dtype=float))
         columns = states.pack(numbered, "The state given to PointOperator")
         order: State = np.arange(self._matrix.shape[0], dtype=float)
@@ -76,7 +76,7 @@ class PointOperator(Forward):
             raise InputError(
                 "The background and the state given to PointOperator have different masks. Use background.mean."
             )
-        return self._matrix[rows][:, columns.astype(int)], rows
+        return columns.astype(int), rows
 
     def _observed_points(self, states: Layout, predictions: Layout) -> dict[Hashable, Array]:
         """The coordinates of each flat observation."""
@@ -84,7 +84,8 @@ class PointOperator(Forward):
         return {name: np.broadcast_to(values, count)[rows] for name, values in self._points.items()}
 
     def _flat(self, states: Layout, predictions: Layout) -> FlatFunction:
-        return MatrixFunction(self._rows(states, predictions)[0])
+        columns, rows = self._rows(states, predictions)
+        return MatrixFunction(self._matrix[rows][:, columns], self._matrix[:, columns], self._labels)
 
 
 @dataclass
@@ -92,6 +93,10 @@ class MatrixFunction(FlatFunction):
     """Multiplies states by a sparse matrix."""
 
     matrix: Sparse
+    every_point: Sparse
+    """The rows of all the points in their own order, observed or not."""
+    labels: xr.DataArray | None
+    """Has the points' dimension and coordinates."""
     batched = True
 
     def __post_init__(self) -> None:
@@ -100,3 +105,10 @@ class MatrixFunction(FlatFunction):
 
     def __call__(self, states: Array, ticket: Ticket) -> Array:
         return np.stack([self.matrix @ state for state in states])
+
+    def whole(self, states: Array, ticket: Ticket) -> tuple[Array, list[State]]:
+        """The rows of outputs, and the values at every point."""
+        values: list[State] = [self.every_point @ state for state in states]
+        if self.labels is not None and self.labels.shape == values[0].shape:
+            values = [xr.DataArray(row, self.labels.coords, self.labels.dims) for row in values]
+        return self(states, ticket), values

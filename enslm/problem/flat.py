@@ -1,6 +1,6 @@
 """An inverse problem in flat vectors, as every method sees it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -12,6 +12,7 @@ from ..core.runs import Array, Batch, Key, Matrix, Runs
 from ..core.status import Stop
 from ..forward.operator import Ticket
 from ..forward.trajectory import Leg
+from ..grids.layout import State
 from ..localisation.taper import NO_LOCALISATION, Localisation
 from ..observations.data import Data
 
@@ -102,3 +103,5 @@ class Solution(NamedTuple):
     stop: Stop
     notes: dict[str, object]
     """The route taken, the choices made along it, and the degrees of freedom for signal."""
+    predictions: Sequence[State | None] | None = None
+    """For each member of `ensemble`: the model's whole output, or None if its run failed."""

@@ -167,16 +167,19 @@ class _Runs(FlatFunction):
     def __post_init__(self) -> None:
         self.identity = " ".join([Path(self.program.command[0]).name, *self.program.command[1:]])
 
-    def _accept(self, prediction: Predictions) -> Array:
+    def _accept(self, prediction: Predictions) -> tuple[Array, list[State]]:
         try:
             values = self.predictions.pack(prediction, "The output")
         except InputError as error:
             raise OutputError(str(error)) from None
         if not np.isfinite(values).all():
             raise InputError("it holds NaN or infinite values")
-        return values[None]
+        return values[None], [prediction]
 
     def __call__(self, states: Array, ticket: Ticket) -> Array:
+        return self.whole(states, ticket)[0]
+
+    def whole(self, states: Array, ticket: Ticket) -> tuple[Array, list[State]]:
         *_, iteration, purpose = ticket.key
         name = f"iteration{iteration:03}-{purpose}-member{ticket.members[0]:03}-try{ticket.attempt + 1}"
         seed = int(ticket.rng().integers(1, 2**31 - 1))

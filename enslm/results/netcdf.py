@@ -31,24 +31,24 @@ class StateKind(TypedDict):
     named: NotRequired[bool]
 
 
-def describe(state: State) -> StateKind:
+def describe(state: State, unnamed: str = "state") -> StateKind:
     """The kind of a state."""
     if isinstance(state, xr.Dataset):
         return {"type": "Dataset", "fields": [str(name) for name in field_names(state)]}
     if isinstance(state, xr.DataArray):
-        name = "state" if state.name is None else str(state.name)
-        return {"type": "DataArray", "fields": [name], "named": state.name is not None}
-    return {"type": "MaskedArray" if np.ma.isMaskedArray(state) else "ndarray", "fields": ["state"]}
+        name = unnamed if state.name is None or state.name in state.coords else str(state.name)
+        return {"type": "DataArray", "fields": [name], "named": state.name is not None and name == str(state.name)}
+    return {"type": "MaskedArray" if np.ma.isMaskedArray(state) else "ndarray", "fields": [unnamed]}
 
 
-def to_dataset(state: State, lead: tuple[str, ...] = ()) -> xr.Dataset:
+def to_dataset(state: State, lead: tuple[str, ...] = (), unnamed: str = "state") -> xr.Dataset:
     """Any state as a Dataset. `lead` names the leading axes of a plain array."""
     if isinstance(state, xr.Dataset):
         return state.copy()
     if isinstance(state, xr.DataArray):
-        return state.to_dataset(name=describe(state)["fields"][0])
+        return state.to_dataset(name=describe(state, unnamed)["fields"][0])
     values = np.ma.filled(state, np.nan)
-    return xr.Dataset({"state": (lead + tuple(f"dim_{k}" for k in range(values.ndim - len(lead))), values)})
+    return xr.Dataset({unnamed: (lead + tuple(f"dim_{k}" for k in range(values.ndim - len(lead))), values)})
 
 
 def from_dataset(dataset: xr.Dataset, kind: StateKind) -> State:

@@ -13,6 +13,8 @@ from . import netcdf
 from .display import Summarised
 
 _STATISTICS = {"spread": "posterior standard deviation", "increment": "analysis increment"}
+_PREDICTION = "prediction"
+"""What the file calls an output that has no name."""
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -43,6 +45,11 @@ class Result(Summarised):
     """The route taken, and statistics of the fit."""
     settings: Record
     """The method, the seed and every option."""
+    predictions: State | None = None
+    """The model's whole output for each member of `ensemble`, members first, or None if they were not run.
+
+    Unobserved outputs are included. A member whose run failed has NaN.
+    """
 
     def _figures(self) -> dict[str, object]:
         runs = f"{self.evaluations:,}" + (f" ({self.failures:,} failed)" if self.failures else "")
@@ -76,7 +83,11 @@ class Result(Summarised):
             "history": self.history,
             "observations": self.observations,
         }
-        netcdf.write(path, "analysis", {"state": kind, "status": self.status.value, **scalars}, groups)
+        record = {"state": kind, "status": self.status.value, **scalars}
+        if self.predictions is not None:
+            record["predictions"] = netcdf.describe(self.predictions, _PREDICTION)
+            groups["predictions"] = netcdf.to_dataset(self.predictions, (MEMBER,), _PREDICTION)
+        netcdf.write(path, "analysis", record, groups)
 
     @classmethod
     def _from_groups(cls, record: Record, groups: dict[str, xr.Dataset]) -> "Result":
@@ -86,12 +97,14 @@ class Result(Summarised):
             {name: analysis[name].copy(data=root[f"{name}_spread"].values) for name in kind["fields"]}
         )
         states = {"analysis": analysis, "spread": spread, **{name: groups[name] for name in ("background", "ensemble")}}
+        predicted = record.get("predictions")
         return cls(
             **{name: netcdf.from_dataset(dataset, kind) for name, dataset in states.items()},
             **{name: record[name] for name in _SCALARS},
             status=Status(record["status"]),
             history=groups["history"],
             observations=groups["observations"],
+            predictions=netcdf.from_dataset(groups["predictions"], predicted) if predicted else None,
         )
 
 
