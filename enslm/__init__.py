@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .api.cycle import cycle as cycle
     from .api.forecast import forecast as forecast
     from .api.least_squares import least_squares as least_squares
+    from .api.predict import predict as predict
     from .api.smooth import smooth as smooth
     from .api.solve import solve as solve
     from .api.twin import Twin as Twin
@@ -77,6 +78,7 @@ _HOMES = {
     "levenberg_marquardt": ".api.custom",
     "open_result": ".results.opening",
     "plot": ".report.plots",
+    "predict": ".api.predict",
     "read_background": ".io.backgrounds",
     "read_observations": ".io.observations",
     "smooth": ".api.smooth",

@@ -1,7 +1,7 @@
 """A model's whole output, unobserved values and labels included: one run's share of it, and many runs' stacked."""
 
 import contextlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -11,7 +11,7 @@ import xarray as xr
 from ..core.errors import InputError, warn
 from ..core.runs import Array
 from .labels import labelled
-from .layout import MEMBER, Field, Layout, State, as_floats, is_labelled, metadata_names
+from .layout import MEMBER, Field, Layout, State, as_floats, field_names, is_labelled, metadata_names
 
 Whole: TypeAlias = "Array | xr.DataArray | xr.Dataset | dict[Hashable, Whole]"
 """An output in one of the few forms that can be stored and stacked."""
@@ -36,6 +36,26 @@ def as_whole(output: State) -> Whole:
             if not isinstance(part, Mapping):
                 parts[name] = as_whole(part)
     return parts
+
+
+def arrays_of(whole: Whole) -> Iterator[Array]:
+    """The values of each of an output's fields."""
+    if isinstance(whole, dict):
+        for part in whole.values():
+            yield from arrays_of(part)
+    elif isinstance(whole, xr.Dataset):
+        yield from (whole[name].values for name in field_names(whole))
+    else:
+        yield np.asarray(whole)
+
+
+def has_members(output: State, count: int) -> bool:
+    """Whether the output of a batched model has an axis for so many members, in any of its parts."""
+    if isinstance(output, Mapping):
+        return any(has_members(part, count) for part in output.values())
+    if isinstance(output, xr.DataArray) and MEMBER in output.dims:
+        return output.sizes[MEMBER] == count
+    return len(output) == count if isinstance(output, list | tuple) else np.shape(output)[:1] == (count,)
 
 
 def split(output: State, count: int) -> list[Whole]:
