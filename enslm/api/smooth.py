@@ -93,6 +93,7 @@ def smooth(
             )
         except Halt as halt:
             raise (ModelError if context.failures else InputError)(f"No trajectory was estimated. {halt}") from None
+    result = result._vetted()
     if result.success and (warning := misfit_warning(result.diagnostics)):
         warn(warning)
     return result

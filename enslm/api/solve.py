@@ -157,10 +157,8 @@ class Plan:
         prior, data, unpack = self.flat.prior, self.flat.data, self.states.unpack
         physical = prior.transform.to_physical
         statistics = fit_statistics(data, solution.first_prediction, solution.prediction, solution.cost)
-        if solution.stop.status.success and (warning := misfit_warning(statistics)):
-            warn(warning)
         outputs = () if solution.predictions is None else solution.predictions
-        return Result(
+        result = Result(
             analysis=unpack(physical(solution.analysis)),
             spread=unpack(prior.transform.spread(solution.analysis, solution.spread)),
             ensemble=unpack(physical(solution.ensemble)),
@@ -175,4 +173,7 @@ class Plan:
             diagnostics=solution.notes | statistics,
             settings=self.settings,
             predictions=stack(outputs, self.observed) if any(output is not None for output in outputs) else None,
-        )
+        )._vetted()
+        if result.success and (warning := misfit_warning(statistics)):
+            warn(warning)
+        return result

@@ -28,6 +28,13 @@ CHECKPOINT_FORMAT = 2
 """Of new checkpoints. A run resumes by replay, so a format also stands for the runs that the methods ask for."""
 
 
+class Observed(NamedTuple):
+    """What was observed of each output, and with what error."""
+
+    values: Array
+    std: Array
+
+
 class Batch(NamedTuple):
     """States to run, a row each."""
 
@@ -50,6 +57,8 @@ class Batch(NamedTuple):
     """Runs the states in place of the model, in this process, and is never replayed from a checkpoint."""
     whole: bool = False
     """Also leave the model's own outputs, unobserved values and labels included, in `Context.whole_outputs`."""
+    observed: Observed | None = None
+    """Gives the outputs' units, by which the driver tells a wild value from a large one more surely."""
 
 
 Runs: TypeAlias = Generator[Batch, Array, T]

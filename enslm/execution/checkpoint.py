@@ -191,12 +191,17 @@ class Checkpoint:
             self.database.executemany("INSERT OR REPLACE INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)
             self.database.executemany("INSERT OR REPLACE INTO wholes VALUES (?, ?, ?, ?)", wholes)
 
-    def forgive(self, keys: list[Key]) -> None:
-        """Forget the failures of these batches, so that they are tried again once the model is mended."""
+    def forgive(self, keys: list[Key], wild: list[Ticket]) -> None:
+        """Forget the failures of these batches, so that they are tried again once the model is mended.
+
+        Runs with `wild` outputs are stored as the model gave them, and so must be named.
+        """
+        runs = [(_name(t.key), t.attempt, member) for t in wild if t.key in keys for member in t.members.tolist()]
         with self._writing():
             self.database.executemany(
                 "DELETE FROM runs WHERE key = ? AND failure NOT NULL", [(_name(key),) for key in keys]
             )
+            self.database.executemany("DELETE FROM runs WHERE key = ? AND attempt = ? AND member = ?", runs)
 
     def request(self, states: Array, ticket: Ticket) -> dict[int, Array]:
         """Note runs that someone else will make. Returns their states by an id that stays the same."""

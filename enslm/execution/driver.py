@@ -16,6 +16,7 @@ from .attempts import Executor, Failure, Outcome, Serial, failed
 from .checkpoint import Checkpoint
 from .files import PathLike
 from .progress import Progress
+from .screening import Screen
 
 if TYPE_CHECKING:
     import distributed
@@ -31,7 +32,7 @@ CONNECT_SECONDS = 20
 class Driver:
     """Counts every run, retries failed ones where the batch asks, and blanks those that stay failed.
 
-    A method that asks for no runs needs no executor.
+    A run with a wild output, such as -1e30, is a failed run. A method that asks for no runs needs no executor.
     """
 
     def __init__(
@@ -46,6 +47,9 @@ class Driver:
         self.checkpoint, self.forgiving = checkpoint, forgiving
         self.troubled: list[Key] = []
         """The batches since the last one in which nothing failed."""
+        self.screen = Screen()
+        self.wild: list[Ticket] = []
+        """The runs that the screen has failed."""
         if checkpoint is not None:
             context.checkpoint_format = checkpoint.format
 
@@ -53,6 +57,7 @@ class Driver:
         """Drive a method to its end."""
         outputs: Any = None
         halt = None
+        self.screen = Screen()  # a resumed `cycle` skips its finished windows, so their runs must not be witnesses
         try:
             while True:
                 batch = method.send(outputs) if halt is None else method.throw(halt)
@@ -64,7 +69,7 @@ class Driver:
             return end.value
         finally:
             if self.context.gave_up and self.checkpoint is not None and self.forgiving:
-                self.checkpoint.forgive(self.troubled)
+                self.checkpoint.forgive(self.troubled, self.wild)
 
     def _evaluate(self, batch: Batch) -> Array:
         context, count = self.context, len(batch.states)
@@ -84,7 +89,8 @@ class Driver:
                     f"more and max_evaluations is {context.budget}. Raise it to go on.",
                 )
             failures = {}
-            for outcome in self._outcomes(batch, Ticket(context.seed, key, members, attempt, batch.job, batch.whole)):
+            ticket = Ticket(context.seed, key, members, attempt, batch.job, batch.whole)
+            for outcome in self._outcomes(batch, ticket):
                 if outcome.outputs is not None and len(outcome.failures) < outcome.members.size:
                     width = outcome.outputs.shape[1]
                     outputs = np.empty((count, width)) if outputs is None else outputs
@@ -100,6 +106,8 @@ class Driver:
                 if self.progress is not None:
                     cost = f"cost {context.history[-1]['cost']:.6g}" if context.history else ""
                     self.progress.update(context.evaluations, cost)
+            if outputs is not None:
+                failures |= self._wild(batch, ticket, outputs, failures)
             if not failures:
                 assert outputs is not None
                 self.troubled = self.troubled if attempt or batch.key[-1] == "final" else []
@@ -116,6 +124,20 @@ class Driver:
             raise _first_failure(failures[members[0]])
         outputs[members] = np.nan
         return outputs
+
+    def _wild(self, batch: Batch, ticket: Ticket, outputs: Array, failures: dict[int, Failure]) -> dict[int, Failure]:
+        """The failures of the runs whose outputs are finite but wild."""
+        if self.context.checkpoint_format == 1:  # its later runs follow from believing every finite output
+            return {}
+        alive = np.ones(len(outputs), bool)
+        if failures:
+            alive[list(failures)] = False
+        reasons = self.screen.wild(batch, outputs, alive)
+        if reasons:
+            self.wild.append(ticket._replace(members=np.array(list(reasons))))
+        for member in reasons if batch.whole else ():
+            self.context.whole_outputs[member] = None
+        return {member: Failure(reason) for member, reason in reasons.items()}
 
     def _outcomes(self, batch: Batch, ticket: Ticket) -> Iterator[Outcome]:
         if batch.inline is not None:

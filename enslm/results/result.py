@@ -1,7 +1,9 @@
 """The result of an inversion, and its file."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
+import numpy as np
 import xarray as xr
 
 from ..core.errors import InputError
@@ -9,6 +11,7 @@ from ..core.runs import Record
 from ..core.status import Status
 from ..execution.files import PathLike
 from ..grids.layout import MEMBER, State
+from ..grids.outputs import arrays_of, as_whole
 from . import netcdf
 from .display import Summarised
 
@@ -55,6 +58,25 @@ class Result(Summarised):
         runs = f"{self.evaluations:,}" + (f" ({self.failures:,} failed)" if self.failures else "")
         figures = {"method": self.settings["method"], "cost": self.cost, "model runs": runs}
         return figures | {name.replace("_", " "): v for name, v in self.diagnostics.items() if v is not None}
+
+    def _vetted(self) -> "Result":
+        """This result, but no success if any of its numbers is not finite. The background shows what is masked."""
+        if not self.success:
+            return self
+        unmasked = [np.isfinite(values) for values in arrays_of(as_whole(self.background))]
+
+        def finite(state: State) -> bool:
+            return all(np.isfinite(v).all(where=cells) for v, cells in zip(arrays_of(as_whole(state)), unmasked))
+
+        broken = [name for name in ("analysis", "spread", "ensemble") if not finite(getattr(self, name))]
+        broken += [] if math.isfinite(self.cost) else ["cost"]
+        if not broken:
+            return self
+        message = (
+            f"The method ended with NaN or infinite values in the {' and the '.join(broken)}, so this is no estimate. "
+            "Look for huge model outputs, tiny errors, or a background so wide that its transform overflows."
+        )
+        return replace(self, status=Status.DIVERGED, message=message)
 
     def to_netcdf(self, path: PathLike) -> None:
         """Write the whole result to a CF netCDF file, which `open_result` reads back."""
