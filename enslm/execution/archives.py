@@ -19,8 +19,8 @@ from ..grids.layout import State
 from ..grids.outputs import Whole, as_whole
 
 _DATE = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-_REFERENCES = ("bounds", "climatology", "grid_mapping")
-"""The part of a variable's encoding that says which other variables are not fields."""
+_ENCODING = ("bounds", "climatology", "grid_mapping", "units", "calendar")
+"""The part of a variable's encoding that is kept: which other variables describe it, and how its dates are written."""
 
 
 def to_archive(output: State) -> bytes:
@@ -65,9 +65,9 @@ def _describe(whole: Whole, arrays: list[Array]) -> Record:
 
 
 def _variable(name: Hashable, variable: xr.Variable, arrays: list[Array]) -> Record:
-    references = {key: variable.encoding[key] for key in _REFERENCES if key in variable.encoding}
+    encoding = {key: variable.encoding[key] for key in _ENCODING if key in variable.encoding}
     labels = {"name": _name(name), "dims": [_name(dim) for dim in variable.dims], "attrs": variable.attrs}
-    return {**labels, "encoding": references, **_keep(np.asarray(variable.values), arrays)}
+    return {**labels, "encoding": encoding, **_keep(np.asarray(variable.values), arrays)}
 
 
 def _keep(values: Array, arrays: list[Array]) -> Record:

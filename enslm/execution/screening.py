@@ -78,6 +78,8 @@ def _judge(values: Array, anchor: Array | None, observed: Observed | None, first
     ends = np.array([values.min(axis=0), values.max(axis=0)])
     suspect = (_is_marker(ends) | (np.abs(ends) >= HUGE)).any(axis=0)
     columns = np.flatnonzero(suspect)
+    if columns.size == 0:
+        return columns, np.zeros((len(values), 0), bool)
     runs = values[:, columns] if anchor is None else np.vstack([values[:, columns], anchor[columns]])
     marker = _is_marker(runs)
     if observed is not None:

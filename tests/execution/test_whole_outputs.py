@@ -157,3 +157,31 @@ def test_files_of_the_first_release(tmp_path):
 
 def test_the_remaining_budget():
     assert Context(0).remaining == math.inf and Context(0, budget=10, evaluations=3).remaining == 7
+
+
+def test_telling_from_the_command_line(contexts, cli, tmp_path):
+    (tmp_path / "template").mkdir()
+    (tmp_path / "template/in.txt").write_text("{{state[0]}}\n{{state[1]}}\n")
+    (tmp_path / "job.toml").write_text(
+        'format = 1\n[model]\ncommand = ["cp", "in.txt", "out.txt"]\ntemplate = "template"\n'
+        'input = "in.txt"\noutput = "out.txt"\n[background]\nmean = [0.0, 0.0]\nstd = 1.0\n'
+        '[observations]\nvalues = [1.0, nan]\nstd = 1.0\n[method]\nname = "etkf"\n[output]\nresult = "out.nc"\n'
+    )
+    while folders := cli("ask", tmp_path / "job.toml")[1].split():
+        for folder in map(Path, folders):
+            shutil.copy(folder / "in.txt", folder / "out.txt")
+        assert cli("tell", tmp_path / "job.toml", *folders)[0] == 0
+    np.testing.assert_array_equal(enslm.open_result(tmp_path / "out.nc").predictions, MEMBERS)
+
+
+def test_dates_and_cell_bounds_reach_the_file(contexts, tmp_path):
+    days = pd.date_range("2001-01-01", periods=3)
+
+    def model(x):
+        flow = xr.Dataset({"flow": ("time", x), "edges": (("time", "side"), np.c_[days[:2], days[1:]])})
+        return flow.assign_coords(time=("time", days[:2], {"bounds": "edges"}, {"units": "days since 2001-01-01"}))
+
+    result = solve(Problem(model, BACKGROUND, Observations(model(np.ones(2))["flow"].to_dataset(), std=1.0)), "etkf")
+    result.to_netcdf(tmp_path / "r.nc")
+    xr.testing.assert_equal(enslm.open_result(tmp_path / "r.nc").predictions, result.predictions)
+    assert result.predictions["flow"].dims == ("member", "time") and "member" not in result.predictions["edges"].dims
