@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
 
 from ..core.errors import EnslmWarning, InputError, check_choice, check_number
-from ..core.loop import minimise
 from ..core.runs import Array, Batch, Context, Key, Record, Runs
 from ..core.settings import LoopSettings, parse_settings
 from ..execution.checkpoint import digest
@@ -21,12 +20,13 @@ from ..execution.driver import driving
 from ..execution.files import PathLike
 from ..fitting.box import Box
 from ..fitting.covariance import parameter_covariance
-from ..fitting.estimator import FitEstimator, Jacobian
+from ..fitting.estimator import Jacobian, named
 from ..fitting.exact import Exact
 from ..fitting.noisy import RUNS_PER_PARAMETER, Noisy
 from ..fitting.residuals import Residuals, checked_jacobian, dense_jacobian
 from ..fitting.row_sums import RowSums
 from ..fitting.rows import Data, Rows
+from ..fitting.stages import fit_in_stages, fit_on_samples
 from ..fitting.subsampled import Subsampled
 from ..forward.operator import FlatFunction, takes_rng
 from ..grids.layout import as_floats
@@ -37,6 +37,8 @@ T = TypeVar("T")
 
 EXACT_TOLERANCE = 1e-6
 """In standard errors. Near the minimum, more digits cost few runs."""
+ROUGH_TOLERANCE = 0.01
+"""On rough residuals, more digits would describe the roughness."""
 SUBSAMPLED_TOLERANCE = 0.1
 """There, each further step costs passes over all rows."""
 
@@ -47,7 +49,8 @@ class Settings(LoopSettings):
 
     max_iterations: int = 10_000
     tolerance: float | None = None
-    """Stop when the remaining step is this many standard errors: by default 1e-6, or 0.1 with `data`.
+    """Stop when the remaining step is this many standard errors: by default 1e-6, 0.01 if the residuals
+    prove rough, or 0.1 with `data`.
     With `noisy`, the step's noise counts too, and the default is to use the whole budget."""
     growth: str = "variance"
     """With `data`, how the sample grows: by its measured "variance", or by the "paper"'s rule."""
@@ -92,6 +95,7 @@ def least_squares(
         bounds: `(low, high)` or a `scipy.optimize.Bounds`. No evaluation crosses them.
         noisy: the residuals vary from call to call. The fit then improves until `max_evaluations`,
             which defaults to 200 (n + 1), or until it is within a `tolerance`, if one is given.
+            Rounding, jumps and ripple need no flag: the fit measures them.
         max_evaluations: a hard limit on calls of `fun`, or with `data` on passes over it.
         seed: the same seed gives the same fit.
         args: more arguments for `fun` and `jac`.
@@ -107,7 +111,8 @@ def least_squares(
     check_run(seed, max_evaluations)
     settings = parse_settings(Settings, options, "least_squares")
     x = starting_point(x0)
-    box = _box(bounds, x)
+    given = _box(bounds, x)
+    box = given.closed(x)
     if not callable(fun) or not (jac is None or callable(jac)):
         raise InputError("fun must be a function, and jac a function or None.")
     if noisy and data is not None:
@@ -122,31 +127,43 @@ def least_squares(
     fun = functools.partial(_call, fun, args, kwargs or {})
     jac = None if jac is None else functools.partial(_call, jac, args, kwargs or {})
     function: FlatFunction = Residuals(fun, seeded)
-    estimator: FitEstimator
     if data is not None:
         function, tolerance = RowSums(fun, jac, Rows(data)), settings.tolerance_or(SUBSAMPLED_TOLERANCE)
-        estimator = Subsampled(x, box, context, tolerance, function.rows, settings.growth, jac is not None)
-    elif noisy:
-
-        def sample(points: Array, key: Key, first: bool) -> Runs[Array]:
-            return (yield Batch(points, key, estimator.rows or None, retries=2 * first, first=first))
-
-        dense = None if jac is None else functools.partial(dense_jacobian, jac)
-        estimator = Noisy(x, box, context, settings.tolerance_or(0.0), sample, dense)
-        context.budget = max_evaluations or RUNS_PER_PARAMETER * (x.size + 1)
+        subsampled = Subsampled(x, box, context, tolerance, function.rows, settings.growth, jac is not None)
+        method = fit_on_samples(subsampled, x, settings)
     else:
         checked = None if jac is None else functools.partial(checked_jacobian, jac)
-        estimator = Exact(x, box, context, settings.tolerance_or(EXACT_TOLERANCE), checked)
+        exact = Exact(x, box, context, settings.tolerance_or(EXACT_TOLERANCE), checked)
+        averaging = functools.partial(_noisy, box, context, settings.tolerance_or(0.0), jac) if noisy else None
+        method = fit_in_stages(exact, averaging, settings.tolerance_or(ROUGH_TOLERANCE), settings)
+    if noisy:
+        context.budget = max_evaluations or RUNS_PER_PARAMETER * (x.size + 1)
 
     rows = function.rows.count if isinstance(function, RowSums) else None
-    fingerprint = {"kind of run": "least_squares", "start or bound": digest(x, *box), "seed": seed, "noisy": noisy}
+    fingerprint = {"kind of run": "least_squares", "start or bound": digest(x, *given), "seed": seed, "noisy": noisy}
     fingerprint |= {"number of rows": rows, "use of jac": jac is not None, **dataclasses.asdict(settings)}
     with driving(function, context, workers, progress, checkpoint, lambda: fingerprint) as driver:
-        x, stop = driver.run(minimise(estimator, x, settings, context))
+        x, stop, estimator = driver.run(method)
     if not estimator.rows:
         raise InputError(f"max_evaluations is too small for a first model. {stop.message}")
-    covariance = parameter_covariance(estimator.jacobian, box.low == box.high, estimator.cost, estimator.rows)
-    return fit_of(x, estimator.cost, estimator.final(stop), context, covariance, rows)
+    covariance, stop = parameter_covariance(estimator, box.low == box.high), estimator.final(stop)
+    if stop.status.success and estimator.idle.any():
+        stop = stop._replace(message=f"{stop.message} No effect was found of {named(estimator.idle)}.")
+    return fit_of(x, estimator.cost, stop, context, covariance, rows, estimator.roughness)
+
+
+def _noisy(
+    box: Box, context: Context, tolerance: float, jac: Callable[[Array], ArrayLike | Jacobian] | None, x: Array
+) -> Noisy:
+    """The estimator that averages repeated runs, from `x`."""
+
+    def sample(points: Array, key: Key, first: bool) -> Runs[Array]:
+        return (yield Batch(points, key, estimator.rows or None, retries=2 * first, first=first))
+
+    estimator = Noisy(
+        x, box, context, tolerance, sample, None if jac is None else functools.partial(dense_jacobian, jac)
+    )
+    return estimator
 
 
 def warn_of_idle_index(settings: LoopSettings) -> None:

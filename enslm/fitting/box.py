@@ -8,6 +8,8 @@ from ..core.runs import Array
 
 REACHED = 1e-12
 """A move that ends within this share of its length from a bound was aimed at it, and missed by rounding."""
+NARROWEST = 4
+"""Bounds within this many units in the last place leave no room for two difference steps."""
 
 
 class Box(NamedTuple):
@@ -20,6 +22,11 @@ class Box(NamedTuple):
     def movable(self) -> Array:
         """The indices of the parameters that equal bounds do not fix."""
         return np.flatnonzero(self.low < self.high)
+
+    def closed(self, x: Array) -> "Box":
+        """With the parameters fixed at `x` whose bounds differ only by rounding."""
+        narrow = self.high - self.low <= NARROWEST * np.spacing(np.abs(x))
+        return Box(np.where(narrow, x, self.low), np.where(narrow, x, self.high))
 
     def move(self, x: Array, step: Array) -> Array:
         """x + step, exactly on a bound where it reaches one."""

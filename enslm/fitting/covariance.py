@@ -6,7 +6,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..core.quadratic import thin_svd
 from ..core.runs import Array
-from .estimator import Jacobian
+from .estimator import FitEstimator
 
 MOST_PARAMETERS = 3000
 """The dense covariance takes n^2 memory and n^3 time, so a larger fit reports none."""
@@ -20,15 +20,15 @@ UNDETERMINED = 1e-6
 """A parameter with more than this squared share in such directions has no finite variance. Found by trial."""
 
 
-def parameter_covariance(jacobian: Jacobian | None, fixed: Array, cost: float, rows: int) -> Array | None:
+def parameter_covariance(estimator: FitEstimator, fixed: Array) -> Array | None:
     """sigma^2 inv(J'J), with sigma^2 the residual variance. Zero for fixed parameters, infinite for undetermined ones.
 
     The columns are scaled to unit length first, so that the rank does not depend on units.
     """
-    n = fixed.size
+    n, jacobian = fixed.size, estimator.jacobian
     if n > MOST_PARAMETERS:
         return None
-    freedom = rows - int((~fixed).sum())
+    freedom = estimator.rows - int((~fixed).sum())
     if jacobian is None or freedom <= 0:
         return np.full((n, n), np.inf)
     dense = jacobian if isinstance(jacobian, np.ndarray) else _square_root(jacobian)
@@ -37,9 +37,11 @@ def parameter_covariance(jacobian: Jacobian | None, fixed: Array, cost: float, r
     _, sigma, vt = thin_svd(dense * ~fixed / lengths)
     keep = sigma > LEAST_SINGULAR_VALUE * sigma[0]
     root = vt[keep] / sigma[keep, None] / lengths * ~fixed
-    covariance = root.T @ root * (2 * cost / freedom)
+    covariance = root.T @ root * max(2 * estimator.cost / freedom, estimator.least_variance)
 
     undetermined = (np.sum(vt[keep] ** 2, axis=0) < 1 - UNDETERMINED) & ~fixed
+    if (hidden := estimator.hidden) is not None:
+        undetermined |= hidden
     covariance[undetermined], covariance[:, undetermined] = np.inf, np.inf
     return covariance
 

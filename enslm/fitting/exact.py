@@ -1,22 +1,24 @@
 """Residuals without noise, where Algorithm 1 is the classical Levenberg-Marquardt method."""
 
 import contextlib
+import enum
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.quadratic import Quadratic, half_square
+from ..core.quadratic import Quadratic
 from ..core.runs import Array, Batch, Context, Key, Runs
-from ..core.status import Halt, Stop
+from ..core.status import Halt, Status, Stop
 from .bounded import BoundedQuadratic
 from .box import Box
 from .correction import correction
-from .estimator import FitEstimator, Jacobian
+from .estimator import TINY, FitEstimator, Jacobian, named, zero_columns
 from .exact_jacobian import Scheme, differenced_jacobian
 from .sizes import Sizes
 from .stopping import standard_error, verdict
+from .survey import Line, Point, respond, run_line, uncertain_moves
 
 NEAR_ERRORS, NEAR_STEP = 1e-3, 1e-5
 """Forward differences limit the fit once the remaining step is this many standard errors, or a
@@ -25,17 +27,28 @@ PATIENCE, PATIENCE_PER_PARAMETER = 30, 20
 """Iterations after which forward differences are blamed for a slow fit. Found by trial."""
 SAME_STEP = 0.3
 """A step within this relative distance of one just rejected is rejected without a run. Found by trial."""
+DAMPED = 30
+"""A smooth fit seldom needs a larger mu, which keeps every step below 3% of the scale."""
+QUICK = 8
+"""Iterations after which a fit may be crawling on false slopes. Found by trial."""
+RECHECK = 2
+"""Lasting trouble is looked into again once the iterations have grown by this factor. One line can miss it."""
+LONGEST_LINE, EARLY_LINE = 0.02, 0.002
+"""The most that a check moves a parameter, relative to its scale: at the end, and far from it. Found by trial."""
+HARMLESS = 1e-6
+"""Roughness below this share of the rise over a difference step leaves six digits of the slope."""
 
 
-class Point(NamedTuple):
-    """Parameters that have been run."""
+class TooRough(Exception):
+    """Ends the loop of a smooth fit, whose short differences and tests of the cost cannot be trusted."""
 
-    x: Array
-    residual: Array
 
-    @property
-    def cost(self) -> float:
-        return half_square(self.residual)
+class Trouble(enum.IntEnum):
+    """Signs of roughness, from the weakest."""
+
+    NONE = 0
+    SUSPECT = 1
+    STUCK = 2
 
 
 class Visit(NamedTuple):
@@ -58,10 +71,16 @@ class Exact(FitEstimator):
     ) -> None:
         self.box, self.context, self.tolerance, self.jac = box, context, tolerance, jac
         self.visit = Visit(Point(x0, np.empty(0)))
-        self.sizes = Sizes.of(x0)
-        self.scheme = Scheme(central=False, longest=np.full(x0.size, math.inf))
+        self.start, self.sizes = x0, Sizes.of(x0)
+        self.scheme = Scheme(central=False, longest=np.full(x0.size, math.inf), steps=np.zeros(x0.size))
         self.latest: BoundedQuadratic | None = None
         self.trials: list[Point] = []
+        self.line: Line | None = None
+        self.reach = np.zeros(x0.size)
+        """How far the latest check moved each parameter. Zero before the first."""
+        self.trouble, self.troubled_at = Trouble.NONE, 0
+        """The last that was looked into, and in which iteration."""
+        self.unprobed = np.zeros(x0.size, bool)
 
     @property
     def rows(self) -> int:
@@ -75,16 +94,75 @@ class Exact(FitEstimator):
     def jacobian(self) -> Jacobian | None:
         return None if self.latest is None else self.latest.unscaled
 
+    @property
+    def roughness(self) -> float | None:
+        return None if self.line is None else self.line.roughness.level / math.sqrt(self.rows)
+
     def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
         if not self.rows:
             (residual,) = yield Batch(x[None], (0, "start"), retries=2, first=True)
             self.visit, self.samples = Visit(Point(x, residual)), residual.size
         if self.latest is None or not self.visit.linearised:
             self.latest = yield from self._linearise(j)
+        stuck = self.visit.shortest < NEAR_STEP and not self._is_near(self.latest)
         if self.jac is None and not self.scheme.central and self._needs_central(self.latest, j):
             self.scheme = self.scheme._replace(central=True)
             self.latest = yield from self._linearise(j)
+        if self.verdict(self.latest) is not None:
+            yield from self._check_end(self.latest, j)
+        elif self.context.checkpoint_format > 1:
+            suspect = mu > DAMPED or j > QUICK or self.scheme.lengthened
+            trouble = Trouble.STUCK if stuck or self._is_slow(j) else Trouble.SUSPECT if suspect else Trouble.NONE
+            if trouble > self.trouble or (trouble and j > RECHECK * self.troubled_at + PATIENCE):
+                self.trouble, self.troubled_at = trouble, j
+                yield from self._check_trouble(self.latest, j)
         return self.latest
+
+    def _check_trouble(self, model: BoundedQuadratic, j: int) -> Runs[None]:
+        """Raise `TooRough` if roughness explains why the steps fail."""
+        stuck = self.trouble is Trouble.STUCK
+        yield from self._survey(model, LONGEST_LINE if stuck else EARLY_LINE, (j, "trouble"))
+        if self._is_rough(model) and (stuck or not self._is_confirmed(model)):
+            raise TooRough
+
+    def _check_end(self, model: BoundedQuadratic, j: int) -> Runs[None]:
+        """Raise `TooRough` if the verdict rests on roughness, or on a column that is zero only for short steps.
+
+        A fit that has converged stands if the line confirms its slopes. The user's own need no such check.
+        """
+        stop = self.verdict(model)
+        converged = stop is not None and stop.status is Status.CONVERGED
+        if converged and (self.jac is not None or (self.context.checkpoint_format == 1 and not self.idle.any())):
+            return
+        yield from self._survey(model, LONGEST_LINE, (j, "line"))
+        if self._is_rough(model) and not (converged and self._is_confirmed(model)):
+            raise TooRough
+        if self.jac is None and self.line is not None:
+            index, sizes = np.flatnonzero(self.idle), np.maximum(self.sizes.scale, 1)
+            distance, self.unprobed = yield from respond(self.visit.point, index, sizes, self.box, j)
+            if distance.any():
+                self.reach = np.maximum(self.reach, distance)
+                raise TooRough
+
+    def _survey(self, model: BoundedQuadratic, share: float, key: Key) -> Runs[None]:
+        moves = uncertain_moves(model.unscaled, standard_error(model, self.rows), share * self.sizes.scale)
+        self.reach = np.maximum(moves, self.scheme.steps)
+        self.line = yield from run_line(self.visit.point, self.reach, self.box, self.context, key)
+
+    def _is_rough(self, model: BoundedQuadratic) -> bool:
+        if self.line is None:
+            return False
+        rise = np.linalg.norm(model.unscaled @ self.line.direction)
+        step = np.max(self.scheme.steps / np.maximum(self.reach, TINY)) if self.jac is None else HARMLESS
+        return bool(self.line.roughness.level > HARMLESS * step * rise)
+
+    def _is_confirmed(self, model: BoundedQuadratic) -> bool:
+        return self.line is not None and self.line.confirms(model.unscaled @ self.line.direction)
+
+    @property
+    def idle(self) -> Array:
+        """The parameters that are free to move, and whose columns are zero."""
+        return zero_columns(self.jacobian, self.box)
 
     def _linearise(self, j: int) -> Runs[BoundedQuadratic]:
         """A new model at the iterate. Steps that an earlier one proposed no longer count against it."""
@@ -101,9 +179,14 @@ class Exact(FitEstimator):
 
     def _needs_central(self, model: BoundedQuadratic, j: int) -> bool:
         """Whether the fit is near its end, or slow. Forward differences never have the last word."""
-        near = model.distance < NEAR_ERRORS * standard_error(model, self.rows) or self.visit.shortest < NEAR_STEP
-        slow = j > PATIENCE + PATIENCE_PER_PARAMETER * model.x.size
-        return near or slow or self.verdict(model) is not None
+        near = self._is_near(model) or self.visit.shortest < NEAR_STEP
+        return near or self._is_slow(j) or self.verdict(model) is not None
+
+    def _is_near(self, model: BoundedQuadratic) -> bool:
+        return model.distance < NEAR_ERRORS * standard_error(model, self.rows)
+
+    def _is_slow(self, j: int) -> bool:
+        return j > PATIENCE + PATIENCE_PER_PARAMETER * self.reach.size
 
     def estimates(self, x: Array, steps: list[Array], mu: float, j: int) -> Runs[tuple[float, Sequence[float]]]:
         model, (point, _, tried, _) = self.latest, self.visit
@@ -138,3 +221,9 @@ class Exact(FitEstimator):
     def verdict(self, model: Quadratic) -> Stop | None:
         assert isinstance(model, BoundedQuadratic)
         return verdict(model, self.rows, self.sizes, self.visit.shortest, self.tolerance, self.context)
+
+    def final(self, stop: Stop) -> Stop:
+        if not (stop.status.success and self.unprobed.any()):
+            return stop
+        message = f"Short moves of {named(self.unprobed)} changed nothing, and every longer one failed."
+        return Stop(Status.MODEL_FAILED, f"{message} The last error: {self.context.last_failure}")

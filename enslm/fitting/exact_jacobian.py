@@ -47,6 +47,10 @@ class Scheme(NamedTuple):
     central: bool
     longest: Array
     """The longest step in each parameter that the curvature has been found to allow."""
+    steps: Array
+    """Those of the latest differences."""
+    lengthened: bool = False
+    """Whether the residuals hardly felt one of them at first."""
 
 
 def differenced_jacobian(
@@ -54,14 +58,15 @@ def differenced_jacobian(
 ) -> Runs[tuple[Array, Scheme]]:
     """The Jacobian at `x`, and the scheme with what these differences taught it."""
     order = 3 if scheme.central else 2
-    rounding, largest = resolution(residual), np.abs(residual).max()
-    longest = scheme.longest.copy()
+    rounding = resolution(residual) if context.checkpoint_format == 1 else EPS
+    largest, longest, used = np.abs(residual).max(), scheme.longest.copy(), np.zeros(x.size)
     h = np.minimum(min(rounding ** (1 / order), LONGEST_STEP) * sizes.for_differences(x, NEAR_ZERO), longest)
 
     def run(key: Key, points: Array) -> Runs[Array]:
         return (yield Batch(box.clip(points), key, residual.size, retries=1, reserve=1))
 
     columns, todo = np.zeros((x.size, residual.size)), box.movable
+    lengthened = False
     setbacks = 0  # the batches in which a column failed
     for attempt in range(ATTEMPTS):
         if todo.size == 0:
@@ -71,7 +76,7 @@ def differenced_jacobian(
         slopes, _, rises = yield from finite_differences(probe, x, residual, unit_vectors(todo, x.size), steps)
         with np.errstate(over="ignore", invalid="ignore"):
             worked = np.isfinite(np.einsum("ij,ij->i", slopes, slopes))  # neither failed nor too steep to square
-        columns[todo[worked]] = slopes[worked]
+        columns[todo[worked]], used[todo[worked]] = slopes[worked], np.abs(steps[0, worked])
         setbacks += not worked.all()
 
         # A parameter far below its natural size needs a longer step before the residuals feel it.
@@ -79,6 +84,7 @@ def differenced_jacobian(
         faint = heights <= FAINT_RISE * rounding * largest
         faint &= h[todo] < FAINT_STEP * np.maximum(sizes.scale[todo], 1)
         h[todo[faint]] *= LENGTHEN
+        lengthened |= bool(faint.any())
 
         # One with a large offset, such as a date, needs a shorter step than its size suggests.
         bent = np.zeros(todo.size, bool)
@@ -95,7 +101,7 @@ def differenced_jacobian(
     else:
         if np.isnan(rises).any():
             raise too_many_failures(context, todo.size, x.size)
-    return columns.T, Scheme(scheme.central, longest)
+    return columns.T, Scheme(scheme.central, longest, used, lengthened)
 
 
 def _sides(offsets: Array, central: bool, setbacks: int) -> Array:

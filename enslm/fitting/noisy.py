@@ -18,7 +18,7 @@ from .bounded import BoundedQuadratic
 from .box import Box
 from .correction import correction
 from .effort import FLOOR, Effort, step_noise
-from .estimator import TINY, FitEstimator, residual_variance
+from .estimator import TINY, FitEstimator, residual_variance, zero_columns
 from .running_jacobian import RunningJacobian
 from .running_residual import Average, RunningResidual, Sample, average
 from .sizes import Sizes
@@ -135,9 +135,23 @@ class Noisy(FitEstimator):
         """The variance of each residual in one run."""
         return self.centre.noise
 
+    @property
+    def roughness(self) -> float:
+        return math.sqrt(self.noise.mean())
+
+    @property
+    def idle(self) -> Array:
+        if self.jac is not None or self.latest is None:
+            return zero_columns(self.jacobian, self.box)
+        return self.slopes.lost(self.centre.level) & (self.box.low < self.box.high)
+
+    @property
+    def hidden(self) -> Array:
+        return self.idle
+
     def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
         if not self.rows:
-            yield from self._start(x)
+            yield from self.start(x)
         if self.effort.rejections and self.effort.rejections % RECHECK_EVERY == 0:
             yield from self._recheck(x, j)
         jacobian = yield from self._differentiate(x, j)
@@ -154,13 +168,16 @@ class Noisy(FitEstimator):
         self.latest = Linearised(model, jacobian, error)
         return model
 
-    def _start(self, x: Array) -> Runs[None]:
+    def start(self, x: Array) -> Runs[Array]:
+        """Measure the noise at the starting point. Returns the runs that succeeded, a row each."""
         (first,) = yield from self.sample(x[None], (0, "start"), True)
         self.centre = RunningResidual.of_one(first)
         repeats = FIRST_REPEATS + FIRST_VALUES // first.size
         more = yield from self.sample(np.tile(x, (repeats, 1)), (0, "noise"), False)
-        self.centre = RunningResidual.of(np.vstack([first, more[succeeded(more)]]))
+        runs = np.vstack([first, more[succeeded(more)]])
+        self.centre = RunningResidual.of(runs)
         self.slopes = RunningJacobian.unknown(self.first_steps, first.size, self.box)
+        return runs
 
     def _recheck(self, x: Array, j: int) -> Runs[None]:
         """A lucky estimate at the iterate would reject every step, so it is doubted and measured again."""
@@ -279,6 +296,11 @@ class Noisy(FitEstimator):
 
     def final(self, stop: Stop) -> Stop:
         """Using up the budget at the noise floor is how a noisy run is meant to end."""
+        ended = stop.status in (Status.CONVERGED, Status.NOISE_FLOOR, Status.MAX_EVALUATIONS)
+        unfelt = self.idle.any() and self.idle[self.box.movable].all()
+        if ended and unfelt and self.effort.floored and self.cost > 0:
+            message = "No parameter has an effect beyond the noise. Check fun, or start elsewhere."
+            return Stop(Status.INSENSITIVE, message)
         if stop.status is not Status.MAX_EVALUATIONS or self.effort.floored < SETTLED_AFTER or self.latest is None:
             return stop
         # Heavy damping also makes steps small, so the undamped one must be within the noise too.

@@ -21,6 +21,8 @@ BALANCE = 0.7
 """About sqrt(1 / 2). Noise falls as 1 / h and bias grows as h^2, so their squares sum least at this ratio."""
 AGEING = 0.3
 """The share of a slope's possible squared change over a move that is added to its doubt. Found by trial."""
+LOST_MARGIN = 3
+"""The doubts are understated by up to this factor where there is only noise. Found by trial."""
 
 
 class Axes(NamedTuple):
@@ -84,6 +86,14 @@ class RunningJacobian(NamedTuple):
     def matrix(self) -> Array:
         """The Jacobian in the parameters' own coordinates, (m, n)."""
         return self.slopes.T @ self.axes.duals
+
+    def lost(self, level: float) -> Array:
+        """Which parameters have no slope beyond its doubt, and no curvature beyond the variance `level` of one run."""
+        shares, limit = self.axes.duals**2, LOST_MARGIN * outlying(self.slopes.shape[1])
+        flat = np.sum(self.matrix**2, axis=0) <= limit * (self.doubt @ shares)
+        second_doubt = 4 * self.doubt / self.h**2 + 4 * level / self.h**4
+        straight = np.sum((self.seconds.T @ shares) ** 2, axis=0) <= limit * (second_doubt @ shares**2)
+        return flat & straight
 
     def turned(self, x: Array, scale: Array, box: Box) -> "RunningJacobian":
         """Along the right singular vectors of the scaled Jacobian, if that is known and the bounds leave room.

@@ -37,6 +37,8 @@ ADDED_NOISE, NEGLIGIBLE_NOISE, APPROACH = 4, 1e-8, 0.35
 about that share of the signal. A step approaches either limit by this power of the ratio."""
 SHORTEST, LONGEST = 1e-14, 2
 """The limits of a step, relative to the parameters' scale."""
+LEAST_SPACINGS = 4
+"""A step is at least this many units in a parameter's last place."""
 REPEAT_LOST = 4
 """A lost axis is run again if its step could grow by this factor."""
 BENT_SIGNAL, BENT_NOISE = 2, 100
@@ -69,6 +71,7 @@ class Stencil:
     def _attempt(self, estimate: RunningJacobian, todo: Array, attempt: int) -> Runs[tuple[RunningJacobian, Array]]:
         """Run the axes `todo`. Returns the new estimate, and the axes to run again."""
         level, cost = self.centre.level, self.centre.cost
+        estimate = estimate._replace(h=np.maximum(estimate.h, self._least_steps(estimate)))
         steps = estimate.offsets(self.x, self.box)[:, todo]
         found, points, means = yield from self._run(estimate.axes.directions[todo], steps, (self.j, f"probe-{attempt}"))
         squares = np.sum(means**2, axis=1)
@@ -95,6 +98,11 @@ class Stencil:
             bent = (second > np.maximum(BENT_SIGNAL * signal, BENT_NOISE * level)) & (attempt == 0)
             again = np.concatenate([failed, index[lost | bent]])
         return estimate._replace(h=h, growths=growths), again
+
+    def _least_steps(self, estimate: RunningJacobian) -> Array:
+        """The step along each axis that still moves some parameter, however often failures have halved it."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return LEAST_SPACINGS * np.min(np.spacing(np.abs(self.x)) / np.abs(estimate.axes.directions), axis=1)
 
     def _run(self, directions: Array, steps: Array, key: Key) -> Runs[tuple[Differences, Array, Array]]:
         """The differences of the mean residuals, and the points and means behind them."""

@@ -63,9 +63,8 @@ def verdict(
     if errors < FLOOR_ERRORS or model.slant < FLOOR_SLANT or np.abs(model.newton_step).max() < FLOOR_STEP:
         return Stop(Status.NOISE_FLOOR, "At the limit of the residuals' rounding: no step lowers the cost.")
     cause = f" A trial failed: {context.last_failure}" if context.failures else ""
-    return Stop(
-        Status.STALLED, f"No step lowers the cost, yet its gradient is not small. Check jac, or pass noisy=True.{cause}"
-    )
+    remedy = "Check any jac, or start elsewhere."
+    return Stop(Status.STALLED, f"No step lowers the cost, yet its gradient is not small. {remedy}{cause}")
 
 
 def _is_zero(jacobian: Jacobian) -> bool:

@@ -11,8 +11,8 @@ from ..core.quadratic import Quadratic, half_square
 from ..core.runs import Array, Batch, Context, Runs
 from ..core.status import Halt, Status, Stop
 from .bounded import BoundedQuadratic
-from .box import Box
-from .estimator import FitEstimator, Jacobian, residual_variance
+from .box import Box, unit_vectors
+from .estimator import FitEstimator, Jacobian, named, residual_variance, zero_columns
 from .row_sums import CostRequest, ModelRequest, ModelSums
 from .rows import Rows
 from .sample_sizes import PAPER_MU, SampleSizes, is_exhausted
@@ -83,6 +83,29 @@ class Subsampled(FitEstimator):
     @property
     def jacobian(self) -> Jacobian | None:
         return None if self.latest is None else self.latest.quadratic.unscaled
+
+    @property
+    def idle(self) -> Array:
+        return zero_columns(self.jacobian, self.box)
+
+    def checked(self, x: Array, stop: Stop) -> Runs[Stop]:
+        """`stop`, unless it is a success with a parameter that only longer moves than its differences can probe."""
+        index = np.intersect1d(np.flatnonzero(self.idle), self.differenced)
+        if not stop.status.success or index.size == 0:
+            return stop
+        offsets = self.box.offsets(x, np.maximum(self.sizes.scale, 1))[:, index]
+        points = self.box.clip(x + offsets[..., None] * unit_vectors(index, x.size)).reshape(-1, x.size)
+        request = CostRequest(self.data.shares(self.first.model), np.vstack([x, points]))
+        try:
+            sums = yield self._batch(x, request, (0, "far"), len(points) + 1, calls=len(points) + 1)[0]
+        except Halt as halt:
+            return halt.stop
+        felt = (sums[:, 1:] != sums[:, :1]).any(axis=0).reshape(2, -1).all(axis=0)
+        if not felt.any():
+            return stop
+        names = named(np.isin(np.arange(x.size), index[felt]))
+        remedy = "Pass jac, or fit without data=, which allows for rounding."
+        return Stop(Status.STALLED, f"The residuals feel long moves of {names}, but no difference step. {remedy}")
 
     def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
         if self.visit.stop is not None:

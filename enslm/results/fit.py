@@ -33,13 +33,21 @@ class Fit(Summarised):
     status: Status
     message: str
     history: xr.Dataset
+    roughness: float | None = None
+    """The root mean square of the residuals' rounding, jumps, ripple or noise near `x`. None if not measured."""
 
     def _figures(self) -> dict[str, object]:
         return {"x": self.x, "std": self.std, "cost": self.cost, "evaluations": self.evaluations}
 
 
 def fit_of(
-    x: Array, cost: float, stop: Stop, context: Context, covariance: Array | None = None, rows: int | None = None
+    x: Array,
+    cost: float,
+    stop: Stop,
+    context: Context,
+    covariance: Array | None = None,
+    rows: int | None = None,
+    roughness: float | None = None,
 ) -> Fit:
     """Gather a finished run. With `rows` of data, the count of runs is a sum of fractions of a pass."""
     return Fit(
@@ -53,4 +61,5 @@ def fit_of(
         status=stop.status,
         message=stop.message,
         history=history_of(context.history),
+        roughness=roughness,
     )
