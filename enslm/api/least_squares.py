@@ -148,7 +148,7 @@ def least_squares(
         raise InputError(f"max_evaluations is too small for a first model. {stop.message}")
     covariance, stop = parameter_covariance(estimator, box.low == box.high), estimator.final(stop)
     if stop.status.success and estimator.idle.any():
-        stop = stop._replace(message=f"{stop.message} No effect was found of {named(estimator.idle)}.")
+        stop = stop._replace(message=f"{stop.message} No effect was found of {named(estimator.idle)} near this fit.")
     return fit_of(x, estimator.cost, stop, context, covariance, rows, estimator.roughness)
 
 

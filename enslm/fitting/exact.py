@@ -108,8 +108,8 @@ class Exact(FitEstimator):
         if self.jac is None and not self.scheme.central and self._needs_central(self.latest, j):
             self.scheme = self.scheme._replace(central=True)
             self.latest = yield from self._linearise(j)
-        if self.verdict(self.latest) is not None:
-            yield from self._check_end(self.latest, j)
+        if (stop := self.verdict(self.latest)) is not None:
+            yield from self.check_end(stop.status is Status.CONVERGED, j)
         elif self.context.checkpoint_format > 1:
             suspect = mu > DAMPED or j > QUICK or self.scheme.lengthened
             trouble = Trouble.STUCK if stuck or self._is_slow(j) else Trouble.SUSPECT if suspect else Trouble.NONE
@@ -125,19 +125,21 @@ class Exact(FitEstimator):
         if self._is_rough(model) and (stuck or not self._is_confirmed(model)):
             raise TooRough
 
-    def _check_end(self, model: BoundedQuadratic, j: int) -> Runs[None]:
+    def check_end(self, converged: bool, j: int) -> Runs[None]:
         """Raise `TooRough` if the verdict rests on roughness, or on a column that is zero only for short steps.
 
         A fit that has converged stands if the line confirms its slopes. The user's own need no such check.
         """
-        stop = self.verdict(model)
-        converged = stop is not None and stop.status is Status.CONVERGED
+        model = self.latest
+        assert model is not None
         if converged and (self.jac is not None or (self.context.checkpoint_format == 1 and not self.idle.any())):
             return
         yield from self._survey(model, LONGEST_LINE, (j, "line"))
         if self._is_rough(model) and not (converged and self._is_confirmed(model)):
             raise TooRough
-        if self.jac is None and self.line is not None:
+        if self.jac is None and self.line is None:
+            self.unprobed = self.idle
+        elif self.jac is None:
             index, sizes = np.flatnonzero(self.idle), np.maximum(self.sizes.scale, 1)
             distance, self.unprobed = yield from respond(self.visit.point, index, sizes, self.box, j)
             if distance.any():

@@ -46,6 +46,8 @@ UNCHANGED = 1e-13
 """A scaled step that ends a fit whose residuals vanish."""
 INSENSITIVE_AFTER = 3
 """Models in a row at the floor after which a zero Jacobian is believed."""
+FELT_MARGIN = 30
+"""The margin over the noise of a clear effect. It is wide, since every stencil is another chance to pass it."""
 SETTLED_AFTER = 2
 """Models in a row at the floor that make the end of the budget a success."""
 SETTLED_ERROR, SETTLED_VARIANCE = 4 * FLOOR, 0.1
@@ -110,6 +112,8 @@ class Noisy(FitEstimator):
         self.centre = RunningResidual.of_one(np.empty(0))
         self.slopes = RunningJacobian.unknown(self.first_steps, 0, box)
         self.effort = Effort()
+        self.felt = np.zeros(x0.size, bool)
+        """The parameters that have had a clear effect somewhere. Their slopes may vanish at the minimum."""
         self.latest: Linearised | None = None
         self.trials: list[Trial] = []
 
@@ -141,13 +145,13 @@ class Noisy(FitEstimator):
 
     @property
     def idle(self) -> Array:
-        if self.jac is not None or self.latest is None:
-            return zero_columns(self.jacobian, self.box)
-        return self.slopes.lost(self.centre.level) & (self.box.low < self.box.high)
+        return self.hidden & ~self.felt
 
     @property
     def hidden(self) -> Array:
-        return self.idle
+        if self.jac is not None or self.latest is None:
+            return zero_columns(self.jacobian, self.box)
+        return self.slopes.lost(self.centre.level) & (self.box.low < self.box.high)
 
     def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
         if not self.rows:
@@ -198,6 +202,7 @@ class Noisy(FitEstimator):
             slopes = self.slopes.turned(x, self.sizes.scale, self.box) if self.effort.measured in TURNS else self.slopes
             stencil = Stencil(x, self.centre, self.sizes.scale, self.effort.stencils, j, self.box, self.sample)
             self.slopes = yield from stencil.measure(slopes.inside(x, self.box), self.context)
+            self.felt |= ~self.slopes.flat(FELT_MARGIN)
         return self.slopes.matrix
 
     def _quadratic(self, x: Array, jacobian: Array, j: int) -> BoundedQuadratic:

@@ -199,7 +199,7 @@ class Rough(Exact):
             )
         error, roughness = standard_error(model, self.rows), self._step_roughness(model)
         if model.distance <= self.tolerance * error:
-            message = f"Converged: the remaining step is {model.distance / error:.2g} standard errors."
+            message = f"Converged: the remaining step is {abs(model.distance) / error:.2g} standard errors."
             return Stop(Status.CONVERGED, message, last_step=True)
         if model.distance <= min(WITHIN * roughness, math.sqrt(model.x.size) * error):
             return Stop(Status.NOISE_FLOOR, "The remaining step is within the roughness.", last_step=True)

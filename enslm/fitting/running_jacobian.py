@@ -87,13 +87,17 @@ class RunningJacobian(NamedTuple):
         """The Jacobian in the parameters' own coordinates, (m, n)."""
         return self.slopes.T @ self.axes.duals
 
+    def flat(self, margin: float) -> Array:
+        """Which parameters have no slope beyond its doubt, by this margin."""
+        limit = margin * outlying(self.slopes.shape[1])
+        return np.sum(self.matrix**2, axis=0) <= limit * (self.doubt @ self.axes.duals**2)
+
     def lost(self, level: float) -> Array:
-        """Which parameters have no slope beyond its doubt, and no curvature beyond the variance `level` of one run."""
+        """Which parameters are flat, and have no curvature beyond the variance `level` of one run either."""
         shares, limit = self.axes.duals**2, LOST_MARGIN * outlying(self.slopes.shape[1])
-        flat = np.sum(self.matrix**2, axis=0) <= limit * (self.doubt @ shares)
         second_doubt = 4 * self.doubt / self.h**2 + 4 * level / self.h**4
         straight = np.sum((self.seconds.T @ shares) ** 2, axis=0) <= limit * (second_doubt @ shares**2)
-        return flat & straight
+        return self.flat(LOST_MARGIN) & straight
 
     def turned(self, x: Array, scale: Array, box: Box) -> "RunningJacobian":
         """Along the right singular vectors of the scaled Jacobian, if that is known and the bounds leave room.

@@ -67,7 +67,12 @@ def fit_in_stages(
         exact.visit, noisy = Visit(start), noisy if repeatable else None
 
     try:
-        return (yield from run_stage(exact, x, settings, context))
+        ending = yield from run_stage(exact, x, settings, context)
+        if ending.stop.status is Status.GRADIENT:  # the loop's own test, which trusts any slopes
+            yield from exact.check_end(converged=True, j=len(context.history))
+        return ending
+    except Halt as halt:
+        return Ending(exact.visit.point.x, halt.stop, exact)
     except TooRough:
         x, residual = exact.visit.point
 

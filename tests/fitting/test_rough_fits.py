@@ -130,7 +130,7 @@ def test_a_parameter_without_effect_is_named(kind):
         return values - Y + (1e-3 * rng.standard_normal(40) if kind in ("random", "noisy") else 0)
 
     fit = least_squares(residual, [*START, 1], noisy=kind == "noisy")
-    assert fit.success and fit.message.endswith("No effect was found of x[3].") and np.isinf(fit.std[3])
+    assert fit.success and fit.message.endswith("No effect was found of x[3] near this fit.") and np.isinf(fit.std[3])
     assert np.abs((fit.x[:3] - BEST) / STD).max() < 0.5
     np.testing.assert_allclose(fit.std[:3], STD, rtol=0.1)
 
@@ -141,6 +141,7 @@ def test_a_parameter_that_only_long_moves_reach():
 
     fit = least_squares(residual, [0.0, 0.8])
     assert fit.success and fit.x[1] == pytest.approx(1.3, abs=0.05)
+    assert least_squares(residual, [0.0, 0.8], eps_d=1e-2).x[1] == pytest.approx(1.3, abs=0.05)
     sampled = least_squares(residual, [0.0, 0.8], data=ROWS)
     assert not sampled.success and "x[1]" in sampled.message
 
