@@ -24,6 +24,10 @@ def sleep(x):
     return np.sinh(H @ x)
 
 
+def sleep_and_round(x):
+    return sleep(x).round(1)
+
+
 def timed(model, **options):
     y = np.sinh(H @ np.random.default_rng(1).standard_normal(32))
     problem = enslm.Problem(model, enslm.Gaussian(np.zeros(32), std=1), enslm.Observations(y, std=0.1))
@@ -48,9 +52,9 @@ if __name__ == "__main__":
         marks = []
         timed(sleep, workers=client, method="esmda", steps=9, callback=lambda row: marks.append(time.perf_counter()))
         print(f"1 s, 32 slots: {1 / np.diff(marks).mean():.0%} efficient on batches")
-        for trials in (1, 8):
-            seconds, result = timed(sleep, workers=client, trials=trials)
+        for name, model in {"smooth": sleep, "rounded": sleep_and_round}.items():
+            seconds, result = timed(model, workers=client)
             print(
-                f"  slm, trials={trials}: {result.evaluations} runs in {seconds:.1f} s,",
+                f"  slm, {name} model: {result.evaluations} runs in {seconds:.1f} s,",
                 f"{result.evaluations / 32 / seconds:.0%} overall",
             )

@@ -75,6 +75,8 @@ def smooth(
     members = background._default_members if members is None else members
     check_integer("members", members, 2)
     _check_localisation(background, whole)
+    if settings.check_members is not None:
+        warn("check_members has no effect in smooth, which runs its members but does not correct them.")
     count = whole.schedule.count
     if stages is None:
         stages = [math.ceil(GROWTH**k) for k in range(math.ceil(math.log(count, GROWTH)))]

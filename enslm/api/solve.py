@@ -8,14 +8,17 @@ import numpy as np
 
 from ..core.errors import InputError, check_choice, check_integer, warn
 from ..core.memory import require_memory
-from ..core.runs import Context, Record, Runs
+from ..core.runs import Array, Context, Record, Runs
 from ..core.settings import parse_settings
+from ..execution.checkpoint import sketch
 from ..execution.driver import driving
 from ..execution.files import PathLike
 from ..execution.fingerprints import of_problem
 from ..forward.derivatives import Derivatives
 from ..forward.operator import Forward
 from ..forward.points import MatrixFunction, PointOperator
+from ..grids.layout import State
+from ..grids.names import names_of
 from ..grids.outputs import stack
 from ..localisation.taper import Localisation
 from ..methods import METHODS
@@ -36,6 +39,7 @@ def solve(
     checkpoint: PathLike | None = None,
     *,
     noisy: bool = False,
+    start: State | None = None,
     callback: Callable[[Record], object] | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -53,6 +57,8 @@ def solve(
             or a `distributed.Client`.
         checkpoint: a file that keeps every finished model run. The same call resumes from it.
         noisy: the model is random, so its noise is measured and averaged out.
+        start: the first iterate, where that is not the background: an earlier estimate, or a state
+            at which the model is known to run. The background still sets the cost.
         callback: called after each iteration with a dict of its history row and its `state`.
             A true return value stops the run.
         progress: show a progress bar. By default only a terminal gets one.
@@ -62,7 +68,7 @@ def solve(
         InputError: the input cannot be used.
         ModelError: the model fails at the background.
     """
-    plan = Plan(problem, method, members, seed, max_evaluations, noisy, callback, options)
+    plan = Plan(problem, method, members, seed, max_evaluations, noisy, callback, options, start)
     with driving(plan.function, plan.context, workers, progress, checkpoint, plan.fingerprint) as driver:
         return plan.result(driver.run(plan.start()))
 
@@ -87,11 +93,13 @@ class Plan:
         noisy: bool,
         callback: Callable[[Record], object] | None,
         options: dict[str, Any],
+        start: State | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"Expected a Problem(forward, background, observations), not a {type(problem).__name__}.")
         check_choice("method", method, METHODS)
         check_run(seed, max_evaluations)
+        sized = members is not None
         members = problem.background._default_members if members is None else members
         check_integer("members", members, 2)
         self.method = METHODS[method]
@@ -114,7 +122,14 @@ class Plan:
         if callback is not None:
             self.context.callback = lambda record: callback(record | {"state": self.states.unpack(record["state"])})
         self.function = problem.forward._flat(self.states, self.observed)
-        self.flat = self._flat(problem, int(members), noisy)
+        flat = self._flat(problem, int(members), noisy)
+        self.flat = dataclasses.replace(flat, sized=sized, start=None if start is None else self._start(start, flat))
+
+    def _start(self, start: State, flat: FlatProblem) -> Array:
+        values = self.states.pack(start, "start")
+        if not np.isfinite(values).all():
+            raise InputError("start is NaN or infinite where the background is not. Give both one mask.")
+        return flat.prior.transform.to_latent(values.copy(), "start")
 
     def _flat(self, problem: Problem, members: int, noisy: bool) -> FlatProblem:
         forward, prior = problem.forward, problem.background._prior(self.context)
@@ -146,7 +161,8 @@ class Plan:
         """What a checkpoint must agree with."""
         flat = self.flat
         problem = of_problem(flat.prior, flat.data, self.observed, self.function.identity, flat.localisation.width)
-        return {"kind of run": "solve", **self.settings, **problem, "linearity": self.flat.linear}
+        start = None if flat.start is None else sketch(flat.start)
+        return {"kind of run": "solve", **self.settings, **problem, "linearity": flat.linear, "start": start}
 
     def start(self) -> Runs[Solution]:
         """The method, about to ask for its first runs."""
@@ -158,22 +174,33 @@ class Plan:
         physical = prior.transform.to_physical
         statistics = fit_statistics(data, solution.first_prediction, solution.prediction, solution.cost)
         outputs = () if solution.predictions is None else solution.predictions
+        spread = solution.physical_spread
+        if spread is None:
+            spread = prior.transform.spread(solution.analysis, solution.spread)
+        message, notes = solution.stop.message, solution.notes
+        if solution.without_effect is not None and solution.without_effect.size:
+            names = names_of(self.states, solution.without_effect)
+            message, notes = f"{message} No observation responds to {_listed(names)}.", notes | {"no_effect": names}
         result = Result(
             analysis=unpack(physical(solution.analysis)),
-            spread=unpack(prior.transform.spread(solution.analysis, solution.spread)),
+            spread=unpack(spread),
             ensemble=unpack(physical(solution.ensemble)),
             background=unpack(physical(prior.mean).copy()),
             cost=float(solution.cost),
             evaluations=int(self.context.evaluations),
             failures=self.context.failures,
             status=solution.stop.status,
-            message=solution.stop.message,
+            message=message,
             history=history_of(self.context.history),
             observations=observation_table(self.observed, data, solution.first_prediction, solution.prediction),
-            diagnostics=solution.notes | statistics,
+            diagnostics=notes | statistics,
             settings=self.settings,
             predictions=stack(outputs, self.observed) if any(output is not None for output in outputs) else None,
         )._vetted()
         if result.success and (warning := misfit_warning(statistics)):
             warn(warning)
         return result
+
+
+def _listed(names: list[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -81,6 +81,12 @@ def block_root(parts: list[Root]) -> Root:
     return parts[0] if len(parts) == 1 else BlockRoot(parts)
 
 
+def control_groups(root: Root) -> Array:
+    """For each control, the number of the independent field that it belongs to."""
+    ranks = [part.rank for part in root.parts] if isinstance(root, BlockRoot) else [root.rank]
+    return np.repeat(np.arange(len(ranks)), ranks)
+
+
 class SumRoot(Root):
     """A weighted sum of covariances: B = sum_i s_i B_i has the root [sqrt(s_1) L_1, sqrt(s_2) L_2, ...]."""
 

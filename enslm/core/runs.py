@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from .status import Halt, Status
+
 if TYPE_CHECKING:
     import scipy.sparse
     from scipy.sparse.linalg import LinearOperator
@@ -94,6 +96,25 @@ class Context:
     """After a batch with `whole`: for each row, the model's own output, or None if its run failed."""
     checkpoint_format: int = CHECKPOINT_FORMAT
     """That of the checkpoint being resumed. A method must ask for the runs that it asked for in that format."""
+
+    reserved: int = 0
+    """Runs of the budget that `afford` holds back for the posterior members."""
+
+    def afford(self, wanted: int, least: int) -> int:
+        """How many of the wanted runs fit in the budget, less the reserve. With fewer than `least`, the method ends."""
+        spare = self.remaining - self.reserved
+        if spare + 1e-9 < least:
+            kept = f", of which {self.reserved} are kept for the members" if self.reserved else ""
+            raise Halt(
+                Status.MAX_EVALUATIONS,
+                f"Stopped after {self.evaluations:.0f} model runs, since the next step needs {least} more and "
+                f"max_evaluations is {self.budget}{kept}. Raise it to go on.",
+            )
+        return int(min(wanted, spare + 1e-9))
+
+    def branch(self, name: str) -> None:
+        """Give later runs keys of their own, where the same keys may stand for other states in a checkpoint."""
+        self.scope = (*self.scope, name)
 
     @property
     def remaining(self) -> float:

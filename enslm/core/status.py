@@ -30,7 +30,7 @@ class Status(enum.Enum):
     INSENSITIVE = "insensitive"
     """The model's output does not depend on its input."""
     DIVERGED = "diverged"
-    """A cycled filter lost track of the observations."""
+    """A cycled filter lost track of the observations, or a result is not finite."""
 
     @property
     def success(self) -> bool:

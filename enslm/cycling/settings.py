@@ -51,7 +51,7 @@ class Carried:
     """Physical members at time `done`."""
     inflation: float = 1.0
     memory: dict[str, Array] = field(default_factory=dict)
-    """What the localisation has learnt and, with a static covariance, a first iterate for the next window."""
+    """What the localisation has learnt, the difference step, and for a static covariance the next first iterate."""
 
     def arrays(self) -> dict[str, Array]:
         """As plain arrays by name."""
@@ -105,6 +105,8 @@ def checked_settings(
         warn("inflation has no effect with static=1. Scale the background's covariance instead.")
     defaults = {"max_iterations": ITERATIONS} if method == "slm" else {}
     settings = parse_settings(METHODS[method].Settings, defaults | options, f"The method {method!r}")
+    if options.get("check_members") is not None:
+        warn("check_members has no effect in cycle, which always runs its members.")
     window = int(window if (window, shift, weak) == (0, 1, False) else max(window, shift))
     factor = None if inflation == "auto" else float(inflation or 1)
     return CycleSettings(

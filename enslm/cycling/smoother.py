@@ -85,8 +85,9 @@ def _stages(whole: TimeProblem, members: int, ends: list[int], settings: Analysi
         window = whole.window(whole.prior, leg, members, settings.route)
         policy = Policy(least_tolerance=0.0 if end == ends[-1] else EARLY_TOLERANCE, few_controls=SMALL)
         guess = None if found is None else found.minimum.point.control
+        known = None if found is None or found.request is None else found.request.survey
         try:
-            analysis = yield from analyse(Request(window, settings, whole.context, policy, guess=guess))
+            analysis = yield from analyse(Request(window, settings, whole.context, policy, guess=guess, survey=known))
             if analysis.minimum.jacobian is None:
                 raise Halt(analysis.stop.status, analysis.stop.message)
             found = analysis

@@ -16,6 +16,7 @@ from ..forward.trajectory import Leg
 from ..inversion.analyse import analyse
 from ..inversion.parts import Analysis, AnalysisSettings, Policy, Request
 from ..inversion.routes import SMALL
+from ..inversion.survey import Survey
 from ..inversion.terms import BackgroundTerm
 from ..linearise.intervals import run_path
 from ..localisation.taper import NO_LOCALISATION
@@ -62,7 +63,7 @@ class WindowAnalyser:
             return (yield from self._run_on(members, members.mean(axis=0), leg, Figures()))
         window = yield from self._problem(carried, members, leg)
         if isinstance(self.settings.options, AnalysisSettings):
-            return (yield from self._by_the_loop(window, leg, guess, carried.inflation))
+            return (yield from self._by_the_loop(window, leg, guess, carried))
         return (yield from self._by_a_baseline(window, leg))
 
     def _problem(self, carried: Carried, members: Array, leg: Leg) -> Runs[FlatProblem]:
@@ -103,7 +104,7 @@ class WindowAnalyser:
         return (window.members - 1) * max(1.0, regions)
 
     def _by_the_loop(
-        self, window: FlatProblem, leg: Leg, guess: Array | None, inflation: float
+        self, window: FlatProblem, leg: Leg, guess: Array | None, carried: Carried
     ) -> Runs[WindowEstimate]:
         localised, freedom = window.localisation.kernel is not None, self._freedom(window)
         options = self._options(window.data.values.size, localised)
@@ -111,7 +112,10 @@ class WindowAnalyser:
         refine = along_members and not window.prior.transform and window.members <= MOST_REFINED
         policy = Policy(reuse=False, confirm=not refine, few_controls=SMALL)
         term = BackgroundTerm() if freedom == math.inf else FiniteSizeTerm(freedom)
-        analysis = yield from analyse(Request(window, options, self.context, policy, term, guess))
+        known = Survey(float(carried.memory["step"])) if "step" in carried.memory else None
+        analysis = yield from analyse(Request(window, options, self.context, policy, term, guess, survey=known))
+        if known is None and analysis.request is not None and analysis.request.survey is not None:
+            carried.memory["step"] = np.array(analysis.request.survey.step)
         point, jacobian, precision = analysis.minimum
         if analysis.stop.status in FATAL or jacobian is None:
             raise Halt(analysis.stop.status, analysis.stop.message)
@@ -121,7 +125,7 @@ class WindowAnalyser:
             length = precision * jacobian.dot(point.control, point.control)
             figures = Figures.of_fit(analysis.first.misfit, point.misfit, length, len(self.context.history))
             figures = figures._replace(
-                inflation=inflation / math.sqrt(precision), localization=_width(window), freedom=freedom
+                inflation=carried.inflation / math.sqrt(precision), localization=_width(window), freedom=freedom
             )
         if self.weak:
             estimate = yield from self._along_the_path(window, analysis, leg, figures)

@@ -14,7 +14,7 @@ import numpy as np
 from ..core.failures import too_many_failures
 from ..core.runs import Array, Batch, Context, Key, Runs
 from ..linearise.differences import EPS, finite_differences
-from ..linearise.probing import resolution
+from ..linearise.format1 import resolution
 from .box import Box, unit_vectors
 from .sizes import Sizes
 

@@ -1,26 +1,94 @@
 """The one analysis behind `solve`, `smooth` and each window of `cycle`."""
 
 import dataclasses
+import math
 
 import numpy as np
 
 from ..background.roots import EnsembleRoot
+from ..core.errors import warn
 from ..core.runs import Array, Runs, succeeded
-from ..core.status import Halt
+from ..core.status import Halt, Status
 from ..problem.flat import FlatProblem
+from .descent import at_the_start, first_point
 from .parts import Analysis, Request
-from .routes import choose_route
+from .routes import REGRESSION, Route, choose_route
+from .survey import LINE_NODES, repeats, survey
+
+STRAIGHT = 1e-6
+"""A model that was taken for linear must hit its prediction to this share of the change."""
 
 
 def analyse(request: Request) -> Runs[Analysis]:
-    """Settle the localisation, choose a route, and follow it to the estimate."""
+    """Settle the localisation, survey the model, and follow the route that suits both to the estimate."""
     if request.problem.localisation.undecided:
         request = yield from _with_width(request)
-    problem = request.problem
+    notes = {"covariance": request.problem.prior.description, **request.problem.localisation.notes()}
     route, request = choose_route(request)
+    for name in route.ignores:
+        if getattr(request.settings, name) is not None:
+            warn(f"{name} has no effect, since this analysis takes the route {route.name!r}.")
+    if request.start is not None and route.name in ("local", "noisy"):
+        warn(f"start has no effect on the route {route.name!r}, whose controls cannot hold a given state.")
+        request = dataclasses.replace(request, start=None)
+    probes = route.probes and (request.problem.matrix is None or request.settings.route is not None)
+    analysis = yield from (_surveyed(route, request) if probes and request.needs_survey else _follow(route, request))
+    taken = analysis.request
+    assert taken is not None
+    if (
+        analysis.stop.status is Status.STALLED
+        and taken.may_regress
+        and analysis.notes["route"] in ("differences", "directions")
+    ):
+        request.context.branch("stalled")
+        retried = yield from _follow(REGRESSION, dataclasses.replace(taken, first=analysis.first))
+        analysis = analysis if retried.minimum.jacobian is None else retried
+    return analysis._replace(notes={"route": None, **notes, **analysis.notes})
+
+
+def _follow(route: Route, request: Request) -> Runs[Analysis]:
+    request.context.reserved = int(route is REGRESSION)
     analysis = yield from route.analyse(request)
-    notes = {"route": route.name, "covariance": problem.prior.description, **problem.localisation.notes()}
-    return analysis._replace(notes=notes | analysis.notes)
+    request.context.reserved = 0
+    notes: dict[str, object] = {"route": route.name, "estimate": "MAP"}
+    if request.survey is not None and request.survey.roughness is not None:
+        notes["roughness"] = request.survey.roughness / math.sqrt(request.problem.data.values.size)
+    if request.survey is not None and request.survey.noise is not None:
+        notes["model_noise"] = request.survey.noise / math.sqrt(request.problem.data.values.size)
+    return analysis._replace(notes=notes | analysis.notes, request=analysis.request or request)
+
+
+def _surveyed(route: Route, request: Request) -> Runs[Analysis]:
+    """Follow the route that a survey suggests. A model that only seemed linear is surveyed again."""
+    problem, context = request.problem, request.context
+    start = yield from first_point(request, problem.prior)
+    request = dataclasses.replace(request, first=start)
+    together = request.policy.whole_batches and problem.prior.root.rank >= LINE_NODES.size
+    for shortcut in (request.policy.thrifty and not problem.noisy, False):
+        try:
+            found = yield from survey(problem, start, context, shortcut, together)
+            found = (yield from repeats(problem, start, found)) if problem.noisy else found
+        except Halt as halt:
+            return at_the_start(request, start, halt.stop)._replace(notes={"route": route.name, "estimate": "start"})
+        known = dataclasses.replace(problem, linear=found.linear, noisy=bool(found.noise))
+        surveyed = dataclasses.replace(request, problem=known, survey=found)
+        analysis = yield from _follow(*((route, surveyed) if route.tapers else choose_route(surveyed)))
+        if not found.linear or _was_straight(analysis):
+            break
+        context.branch("curved")
+    return analysis
+
+
+def _was_straight(analysis: Analysis) -> bool:
+    """Whether the first step landed where it was meant to. Its Jacobian then needed no second."""
+    (point, jacobian, _), first = analysis.minimum, analysis.first
+    if jacobian is None or analysis.stop.status in (Status.MAX_EVALUATIONS, Status.CALLBACK):
+        return True
+    change = point.misfit - first.misfit
+    error = change - jacobian.apply(point.control - first.control)
+    return analysis.stop.status is not Status.STALLED and bool(
+        np.linalg.norm(error) <= STRAIGHT * (np.linalg.norm(change) + 1)
+    )
 
 
 def _with_width(request: Request) -> Runs[Request]:
@@ -28,7 +96,8 @@ def _with_width(request: Request) -> Runs[Request]:
     problem, first, outputs = request.problem, request.first, None
     try:
         if problem.localisation.needs_predictions:
-            first = first or (yield from problem.first_run(np.empty(0), problem.prior.mean.copy()))
+            if request.start is None:
+                first = yield from problem.first_run(np.empty(0), problem.prior.mean.copy())
             outputs = yield from _member_predictions(problem)
         localisation = problem.localisation.settled(problem.data, outputs)
     except Halt:  # the loop will find the same, and say so

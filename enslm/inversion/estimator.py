@@ -16,8 +16,10 @@ from ..core.quadratic import Quadratic
 from ..core.runs import Array, Key, Runs
 from ..core.status import Halt, Status, Stop
 from ..linearise.jacobians import Jacobian
+from ..linearise.lineariser import Linearisation
 from ..problem.flat import Point
 from .parts import Minimum, Parts, Request
+from .survey import jumps_between
 
 FIRST_MU = 1e-2
 """The first step may be 100 background standard deviations long, so it is all but Gauss-Newton's."""
@@ -37,6 +39,13 @@ FEW_REJECTIONS, MANY_REJECTIONS = 2, 12
 """Rejections of a fresh Jacobian's steps after which to stop: near the minimum, and anywhere."""
 NEAR, FLOOR = 0.1, 0.3
 """In posterior standard deviations: near the minimum, and near enough to count as success when no step helps."""
+UNEXPLORED = 0.5
+"""The most that a default run leaves unexplored, in posterior standard deviations. No last step removes that part."""
+SHORT, LOOKS = 0.3, 2
+"""A rejected step up to this RMS length, in background standard deviations, is searched for a jump, so many times."""
+FAIR, UNSEEN = 20.0, 1.0
+"""For each observation: the squared step below which an estimate is fair, and the misfit that a member may owe to
+controls that were never probed."""
 
 
 class Held(NamedTuple):
@@ -66,7 +75,7 @@ class MapEstimator(Estimator):
     mu0 = FIRST_MU
 
     def __init__(self, request: Request, parts: Parts, tolerance: float, first: Point) -> None:
-        self.problem, self.context, self.tolerance = parts.problem, request.context, tolerance
+        self.request, self.problem, self.context, self.tolerance = request, parts.problem, request.context, tolerance
         self.controls, self.lineariser, self.term = parts.controls, parts.lineariser, parts.term
         self.errors, self.step_solver = self.problem.data.errors, parts.step_solver
         self.reuse, self.confirm = request.policy.reuse and self.lineariser.runs > 0, request.policy.confirm
@@ -77,6 +86,7 @@ class MapEstimator(Estimator):
         self.held: Held | None = None
         self.setbacks = Setbacks()
         self.trials: list[Point] = []
+        self.looks_left = LOOKS if request.policy.thrifty and request.may_regress and self.lineariser.faithful else 0
 
     def minimum(self) -> Minimum:
         """The iterate, as the posterior needs it."""
@@ -103,15 +113,31 @@ class MapEstimator(Estimator):
         return quadratic
 
     def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
+        if self.setbacks.rejections == 1 and self.trials and self.looks_left and not self._trial_failed:
+            yield from self._look_for_a_jump(self.trials[-1], j)
         quadratic = None if self.held is None else self._reused(self.held, mu, j)
         if quadratic is None:
-            previous = None if self.held is None else self.held.jacobian
-            jacobian, unexplored = yield from self.lineariser.linearise(self.point, previous, j)
+            jacobian, unexplored, unseen = yield from self.linearise(j)
             quadratic = self._quadratic(jacobian, mu, j)
             self.held = Held(jacobian, unexplored, quadratic.distance)
             self.setbacks = self.setbacks._replace(step=None)
+            # Members are worth their runs only around a fair estimate. Those that will miss need correcting too.
+            fair = quadratic.distance**2 < FAIR * self.point.misfit.size
+            self.context.reserved = self.request.reserve(rounds=1 if unseen < UNSEEN else 3) if fair else 0
         self.samples = self.term.draws or self.lineariser.runs
         return quadratic
+
+    def linearise(self, j: int) -> Runs[Linearisation]:
+        """A fresh linearisation at the iterate."""
+        return self.lineariser.linearise(self.point, None if self.held is None else self.held.jacobian, j)
+
+    def _look_for_a_jump(self, trial: Point, j: int) -> Runs[None]:
+        """A short step along a fresh Jacobian has failed. If the model is rough there, shorter ones are no cure."""
+        step = (trial.latent - self.point.latent) * self.problem.prior.root.inverse_std
+        if math.sqrt(np.mean(step**2)) <= SHORT:
+            self.looks_left -= 1
+            if (yield from jumps_between(self.problem, self.point, trial.latent, trial.misfit, j)):
+                raise Halt(Status.STALLED, "The model jumps within a short step, so its derivatives mislead.")
 
     def _reused(self, held: Held, mu: float, j: int) -> Quadratic | None:
         """The quadratic of the Jacobian in hand, unless a new one is worth its runs."""
@@ -129,21 +155,24 @@ class MapEstimator(Estimator):
 
     def estimates(self, x: Array, steps: list[Array], mu: float, j: int) -> Runs[tuple[float, Sequence[float]]]:
         assert self.held is not None
-        jacobian, rejected = self.held.jacobian, self.setbacks.step
+        jacobian = self.held.jacobian
         controls = [x + s for s in steps]
         here, *there = self.term.costs([x, *controls], jacobian, j)
         f0 = here + self.errors.cost(self.point.misfit)
         self.trials = []
-        if rejected is not None:
-            # While gamma is small beside the curvature, a larger mu gives the same step again.
-            change = steps[-1] - rejected
-            if jacobian.dot(change, change) < SAME_STEP**2 * jacobian.dot(rejected, rejected):
-                return f0, [math.nan] * len(steps)
+        if self.repeats_a_rejection(steps[-1]):
+            return f0, [math.nan] * len(steps)
         self.trials = yield from self._run(controls, (j, "trial"))
         costs = [cost + self.errors.cost(trial.misfit) for cost, trial in zip(there, self.trials)]
         if self.reuse and len(steps) == 1 and not self.problem.linear and not self.term.explains_rejection():
             self.trials[0], costs[0] = yield from self._bend(jacobian, steps[0], f0, there[0], j)
         return f0, costs
+
+    def repeats_a_rejection(self, s: Array) -> bool:
+        """While gamma is small beside the curvature, a larger mu gives the same step again."""
+        assert self.held is not None
+        rejected, dot = self.setbacks.step, self.held.jacobian.dot
+        return rejected is not None and dot(s - rejected, s - rejected) < SAME_STEP**2 * dot(rejected, rejected)
 
     def _run(self, controls: list[Array], key: Key) -> Runs[list[Point]]:
         latents = np.array([self.controls.latent(z) for z in controls])
@@ -202,6 +231,8 @@ class MapEstimator(Estimator):
         held = held._replace(fresh=False, worthwhile=math.inf)
         if not self.reuse:
             return held
+        if self.request.survey is not None and held.jacobian.dot(s, s) < self.request.survey.step**2:
+            return held  # a secant shorter than the differences would add only roughness
         image = held.jacobian.apply(s)
         error = change - image
         miss = math.sqrt((error @ error) / (image @ image + held.jacobian.dot(s, s)))
@@ -213,7 +244,8 @@ class MapEstimator(Estimator):
         assert self.held is not None
         if not self.held.fresh:
             return None
-        if self.held.unexplored <= self.tolerance and (stop := self.term.verdict(quadratic, self.tolerance)):
+        most = UNEXPLORED if self.request.settings.tolerance is None and self.request.policy.thrifty else math.inf
+        if self.held.unexplored <= min(self.tolerance, most) and (stop := self.term.verdict(quadratic, self.tolerance)):
             return stop
         soon = not self.lineariser.faithful or quadratic.distance < NEAR
         if self.setbacks.rejections < (FEW_REJECTIONS if soon else MANY_REJECTIONS):

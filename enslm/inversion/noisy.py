@@ -36,7 +36,10 @@ def descend_through_noise(request: Request) -> Runs[Analysis]:
     starts = []
 
     def residuals(controls: Array, key: Key, first: bool) -> Runs[Array]:
-        outputs = yield problem.batch(prior.mean + controls @ modes, key, retries=2 * first)._replace(first=first)
+        if first and request.survey is not None and request.first is not None:
+            outputs = request.first.prediction[None]
+        else:
+            outputs = yield problem.batch(prior.mean + controls @ modes, key, retries=2 * first)._replace(first=first)
         if first:
             starts.append(problem.point(controls[0], prior.mean, outputs[0]))
         return np.hstack([problem.data.misfit(outputs), controls])

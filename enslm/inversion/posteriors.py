@@ -62,23 +62,18 @@ def _spectral(prior: Prior, jacobian: ColumnJacobian, controls: Array, precision
     values, vectors = jacobian.spectrum
     values = values / precision
     signal = values / (1 + values)
-    shrink = 1 - 1 / np.sqrt(1 + values)
-
-    def shrunk(z: Array) -> Array:
-        along = jacobian.project(z) @ vectors.T
-        return z - jacobian.expand((along * shrink) @ vectors)
-
-    anomalies = root.apply(shrunk(controls))
+    controls = jacobian.shrunk(controls, precision)
+    anomalies = root.apply(controls)
     if len(controls) > root.rank or (isinstance(root, EnsembleRoot) and len(controls) == root.rank):
         spread = sample_spread(anomalies)  # these members have the exact covariance
     elif root.rank <= SMALL_RANK and values.max() > CANCELLATION:
-        spread = np.sqrt(root.variance_of(shrunk(np.eye(root.rank))))
+        spread = np.sqrt(root.variance_of(jacobian.shrunk(np.eye(root.rank), precision)))
     else:
         variance, learnt = root.std**2, vectors * np.sqrt(signal)[:, None]
         for rows in np.array_split(learnt, math.ceil(len(values) * root.rank / PIECE)):
             variance -= root.variance_of(jacobian.expand(rows))
         spread = np.sqrt(np.maximum(variance, 0))
-    return Posterior(anomalies, spread, float(signal.sum()))
+    return Posterior(anomalies, spread, float(signal.sum()), controls)
 
 
 def _randomised(jacobian: ProductJacobian, controls: Array, rng: np.random.Generator) -> Posterior:
@@ -90,7 +85,7 @@ def _randomised(jacobian: ProductJacobian, controls: Array, rng: np.random.Gener
     anomalies = root.apply(members)
     ratio = _shrinkage(anomalies, sample_spread(root.apply(controls)))
     signal = float((jacobian.apply(members) ** 2).sum() / (len(members) - 1))
-    return Posterior(anomalies, np.minimum(ratio, 1) * root.std, signal)
+    return Posterior(anomalies, np.minimum(ratio, 1) * root.std, signal, members)
 
 
 def site_posterior(
@@ -114,7 +109,7 @@ def site_posterior(
         )
         images = problem.data.whiten(np.stack([problem.matrix @ (slope * member) for member in anomalies]))
         images = images if error_weights is None else error_weights * images
-    before, weights = sample_spread(anomalies), jacobian.shrink(images, precision)
+    before, (weights, images) = sample_spread(anomalies), jacobian.shrink(images, precision)
 
     work = sum(len(cells) * len(near) ** 2 for cells, near in sites.state.pairs)
     exact = not problem.cycled and work <= EXACT_WORK and max(width, len(sites.points) / 2) <= EXACT_SITES
@@ -130,7 +125,7 @@ def site_posterior(
         if exact:
             variance[cells] -= np.einsum("ij,ij->i", cross @ inverse[np.ix_(columns, columns)], cross)
     spread = np.sqrt(np.maximum(variance, 0)) if exact else _shrinkage(anomalies, before) * root.std
-    return Posterior(anomalies, spread, signal)
+    return Posterior(anomalies, spread, signal, images=images)
 
 
 def path_posterior(minimum: Minimum, size: int, rng: np.random.Generator) -> Posterior:
@@ -147,7 +142,7 @@ def path_posterior(minimum: Minimum, size: int, rng: np.random.Generator) -> Pos
         paths.append((members - members.mean(axis=0)) @ link.basis)
         signal += float(np.sum(link.images * (covariance @ link.images)))
     stacked = np.array(roots)
-    return Posterior(np.array(paths), np.linalg.norm(stacked, axis=1), signal, stacked)
+    return Posterior(np.array(paths), np.linalg.norm(stacked, axis=1), signal, roots=stacked)
 
 
 def _root(covariance: Array) -> Array:

@@ -2,24 +2,31 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from ..background.composite import leading, localised_root
-from ..background.roots import DENSE, EnsembleRoot, Root
-from ..core.errors import InputError, check_choice, warn
+from ..background.roots import DENSE, EnsembleRoot, Root, root_of_covariance
+from ..core.errors import InputError, check_choice
 from ..core.memory import require_memory
 from ..core.runs import Runs
 from ..linearise.columns import EveryColumn
-from ..linearise.directions import FreshDirections
+from ..linearise.directions import THRIFTY, FreshDirections, Pace
+from ..linearise.format1 import Format1Prober
 from ..linearise.intervals import EachInterval
 from ..linearise.lineariser import Lineariser
 from ..linearise.local import AtSites
+from ..linearise.probing import Prober
 from ..linearise.supplied import SuppliedDerivatives
 from ..localisation.sites import interpolation_sites
 from ..problem.controls import PathControls, RootControls, SiteControls
 from ..problem.flat import FlatProblem
-from .descent import descend, tolerance_of
+from . import lookahead
+from .archive import OWN_VARIANCE
+from .centre import find_centre
+from .descent import descend, first_point, tolerance_of
+from .estimator import MapEstimator
 from .noisy import descend_through_noise
 from .parts import Analysis, Parts, Request
 from .posteriors import path_posterior, root_posterior, site_posterior
@@ -29,6 +36,16 @@ SMALL = 200
 """Up to this many unknowns, a run for each is affordable, and a localised covariance is used exactly."""
 SMALL_MATRIX = 2**25
 """The most entries of a Jacobian that is formed unasked."""
+ROUGH, ROUGH_FOR_MANY = 1e-3, 1e-2
+"""The roughness, as a length in observation errors, above which a regression is taken. With many controls it
+learns more slowly than aimed differences do, and the weaker modes can be given long steps."""
+BEYOND_NOISE = 3.0
+"""Roughness that is this many times the noise between repeats will not average out."""
+FAIR_SHARE = 0.62
+"""The default tolerance of `directions` on a nonlinear black box. That last step is taken, and each batch's is about
+half of the one before, so what remains adds less than 0.1 to the cost."""
+FULL = 0.85
+"""Differences that fill this share of the user's `members` are run with their trial. That takes more runs in all."""
 SKETCHED_BATCHES = 12
 """`directions` finds as many leading modes as this many batches could measure."""
 
@@ -46,14 +63,31 @@ def _taper_in_root(request: Request) -> Request:
     return _with_root(request, localised_root(root, localisation.kernel))
 
 
-def _in_root_controls(request: Request, lineariser: Lineariser, step_solver: str = "exact") -> Runs[Analysis]:
+def _spanned(request: Request) -> Request:
+    """An ensemble with more members than cells, as the fewer controls that span it. Its members are still updated."""
+    problem, prior, root = request.problem, request.problem.prior, request.problem.prior.root
+    if not (request.policy.thrifty and isinstance(root, EnsembleRoot) and root.size < min(root.rank - 1, DENSE)):
+        return request
+    modes = root.modes_at(slice(None))
+    anomalies = math.sqrt(root.rank - 1) * modes if problem.members == root.rank else None
+    prior = dataclasses.replace(prior, root=root_of_covariance(modes.T @ modes), anomalies=anomalies)
+    return dataclasses.replace(request, problem=dataclasses.replace(problem, prior=prior))
+
+
+def _prober(request: Request) -> Prober:
+    return (Format1Prober if request.replaying else Prober)(request.problem, request.context, request.step)
+
+
+def _in_root_controls(
+    request: Request, lineariser: Lineariser, step_solver: str = "exact", estimator: type[MapEstimator] | None = None
+) -> Runs[Analysis]:
     prior = request.problem.prior
     posterior = functools.partial(root_posterior, prior)
-    parts = Parts(request.problem, RootControls(prior), lineariser, posterior, request.term, step_solver)
+    parts = Parts(request.problem, RootControls(prior), lineariser, posterior, request.term, step_solver, estimator)
     if prior.wishart:
         term = WishartTerm(prior, request.context, tolerance_of(request, lineariser.tolerance))
         parts = parts._replace(term=term, posterior=term.posterior, step_solver="exact")
-    return descend(request, parts)
+    return (yield from descend(request, parts, (yield from first_point(request, prior))))
 
 
 def _require_matrix(problem: FlatProblem, row_length: int) -> None:
@@ -69,15 +103,23 @@ def _differences(request: Request) -> Runs[Analysis]:
     problem = request.problem
     if not problem.cycled:
         _require_matrix(problem, problem.data.values.size + problem.prior.root.size)
-    return _in_root_controls(request, EveryColumn(problem, request.context, request.settings.difference_step))
+    fills = problem.prior.root.rank >= FULL * problem.members
+    ahead = request.policy.whole_batches and fills and request.may_regress and not problem.linear
+    lineariser = EveryColumn(_prober(request))
+    if not ahead or problem.prior.wishart:
+        return _in_root_controls(request, lineariser)
+    lineariser.tolerance = lookahead.TOLERANCE
+    return _in_root_controls(request, lineariser, estimator=lookahead.LookaheadEstimator)
 
 
 def _directions(request: Request) -> Runs[Analysis]:
     prior = request.problem.prior
     if not prior.wishart:
         request = _with_root(request, leading(prior.root, SKETCHED_BATCHES * request.problem.members))
-    lineariser = FreshDirections(request.problem, request.context, request.settings.difference_step)
-    return _in_root_controls(dataclasses.replace(request, guess=None), lineariser)
+    lineariser = FreshDirections(_prober(request), THRIFTY if request.policy.thrifty else Pace())
+    if request.policy.thrifty and request.may_regress and not (request.problem.linear or prior.wishart):
+        lineariser.tolerance = FAIR_SHARE
+    return _in_root_controls(request, lineariser)
 
 
 def _jacobian(request: Request) -> Runs[Analysis]:
@@ -97,9 +139,9 @@ def _local(request: Request) -> Runs[Analysis]:
     else:
         sites = interpolation_sites(kernel, problem.matrix, problem.data)
     controls = SiteControls(problem.prior, sites)
-    lineariser = AtSites(problem, controls, EveryColumn(problem, request.context, request.settings.difference_step))
+    lineariser = AtSites(problem, controls, EveryColumn(_prober(request)))
     parts = Parts(problem, controls, lineariser, functools.partial(site_posterior, problem, controls), request.term)
-    return descend(dataclasses.replace(request, guess=None), parts)
+    return descend(request, parts)
 
 
 def _weak(request: Request) -> Runs[Analysis]:
@@ -141,6 +183,23 @@ def _needs_sites(request: Request) -> bool:
     return root.size > SMALL and problem.derivatives is None and root.rank <= problem.members
 
 
+def _is_rough(request: Request) -> bool:
+    """Whether a survey found more roughness than differences can stand, and than random noise explains."""
+    found = request.survey
+    if found is None or found.roughness is None or (not request.may_regress and not request.problem.noisy):
+        return False
+    limit = ROUGH if request.problem.prior.root.rank <= OWN_VARIANCE else ROUGH_FOR_MANY
+    return found.roughness > max(limit, BEYOND_NOISE * (found.noise or 0))
+
+
+def _may_be_regressed(request: Request) -> bool:
+    return request.problem.leg is None
+
+
+def _is_noisy(request: Request) -> bool:
+    return request.problem.noisy and not _is_rough(request)
+
+
 def _always(request: Request) -> bool:
     return True
 
@@ -158,6 +217,10 @@ class Route(NamedTuple):
     """No other route can serve where this one is possible, so users do not name it."""
     tapers: bool = False
     """It applies a localisation itself. The others are given a root that includes it."""
+    probes: bool = False
+    """It takes differences, so it needs to know the model's roughness."""
+    guesses: bool = True
+    """It can start from the controls of a shorter window's analysis."""
     ignores: tuple[str, ...] = ()
     """The settings that it has no use for."""
 
@@ -165,14 +228,18 @@ class Route(NamedTuple):
 _DERIVATIVES = "derivatives: give Forward a jacobian, or jvp and vjp"
 _POSITIONS = "a localised Ensemble, and observations with the state's coordinates"
 _STEP = ("difference_step",)
+REGRESSION = Route(
+    "regression", find_centre, _may_be_regressed, _is_rough, "solve: cycle and smooth lack it", ignores=_STEP
+)
 ROUTES = (
     Route("weak constraint", _weak, lambda r: r.problem.model_errors is not None, forced=True, ignores=("route",)),
-    Route("noisy", descend_through_noise, lambda r: r.problem.noisy, forced=True, ignores=("route", *_STEP)),
-    Route("local", _local, _has_sites, _needs_sites, _POSITIONS, tapers=True),
+    Route("noisy", descend_through_noise, _is_noisy, forced=True, probes=True, ignores=("route", *_STEP)),
+    Route("local", _local, _has_sites, _needs_sites, _POSITIONS, tapers=True, probes=True, guesses=False),
+    REGRESSION,
     Route("jacobian", _jacobian, _has_derivatives, _has_small_jacobian, _DERIVATIVES, ignores=_STEP),
     Route("adjoint", _adjoint, _has_derivatives, needs=_DERIVATIVES, ignores=_STEP),
-    Route("differences", _differences, preferred=_has_few_controls),
-    Route("directions", _directions),
+    Route("differences", _differences, preferred=_has_few_controls, probes=True),
+    Route("directions", _directions, probes=True, guesses=False),
 )
 """Unless the user names one, the first that is possible and preferred is taken."""
 
@@ -185,7 +252,7 @@ def check_route(name: str | None) -> None:
 
 def choose_route(request: Request) -> tuple[Route, Request]:
     """The route that needs the fewest model runs unless the user has named one, and the request as it takes it."""
-    named, rooted = request.settings.route, functools.cache(lambda: _taper_in_root(request))
+    named, rooted = request.settings.route, functools.cache(lambda: _spanned(_taper_in_root(request)))
     for route in ROUTES:
         if not route.forced and named not in (None, route.name):
             continue
@@ -195,8 +262,5 @@ def choose_route(request: Request) -> tuple[Route, Request]:
             continue
         taken = request if route.tapers else rooted()
         if route.name == named or route.preferred(taken):
-            for name in route.ignores:
-                if getattr(request.settings, name) is not None:
-                    warn(f"{name} has no effect, since this analysis takes the route {route.name!r}.")
-            return route, taken
+            return route, taken if route.guesses or taken.guess is None else dataclasses.replace(taken, guess=None)
     raise AssertionError("The last route is always possible.")

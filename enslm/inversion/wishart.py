@@ -184,7 +184,8 @@ class WishartTerm(BackgroundTerm):
         root = _posterior_root(self._stacked(minimum.jacobian))
         fields = root @ self.modes
         signal = float(np.sum(minimum.jacobian.apply(root) ** 2))
-        return Posterior(self.prior.controls(size, rng) @ fields, np.linalg.norm(fields, axis=0), signal)
+        controls = self.prior.controls(size, rng) @ root
+        return Posterior(controls @ self.modes, np.linalg.norm(fields, axis=0), signal, controls)
 
 
 def _posterior_root(stacked: Array) -> Array:

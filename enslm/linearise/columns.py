@@ -4,8 +4,8 @@ import numpy as np
 
 from ..background.roots import EnsembleRoot
 from ..core.failures import insensitive, too_many_failures
-from ..core.runs import Array, Context, Runs, succeeded
-from ..problem.flat import FlatProblem, Point
+from ..core.runs import Array, Runs, succeeded
+from ..problem.flat import Point
 from .jacobians import ColumnJacobian, Jacobian
 from .lineariser import Linearisation, Lineariser
 from .probing import Prober
@@ -14,9 +14,9 @@ from .probing import Prober
 class EveryColumn(Lineariser):
     """Forward differences along every column of the background's root."""
 
-    def __init__(self, problem: FlatProblem, context: Context, step: float | None) -> None:
-        self.problem, self.context = problem, context
-        self.prober, self.runs = Prober(problem, context, step), problem.prior.root.rank
+    def __init__(self, prober: Prober) -> None:
+        self.prober, self.problem, self.context = prober, prober.problem, prober.context
+        self.runs = self.problem.prior.root.rank
 
     def linearise(self, point: Point, previous: Jacobian | None, j: int) -> Runs[Linearisation]:
         images = yield from self.images(point, j)
@@ -25,6 +25,7 @@ class EveryColumn(Lineariser):
     def images(self, point: Point, j: int) -> Runs[Array]:
         """The whitened response to each control, a row each."""
         root = self.problem.prior.root
+        self.context.afford(root.rank + 1, least=root.rank + 1)
         if self.problem.linear and isinstance(root, EnsembleRoot):
             images = yield from self._of_members(root, j)
         else:

@@ -104,6 +104,17 @@ class ColumnJacobian(Jacobian):
         values, vectors = np.linalg.eigh(self.gram)
         return np.maximum(values, 0), vectors.T
 
+    def shrunk(self, z: Array, precision: float = 1.0) -> Array:
+        """Controls times the symmetric root of inv(I + A'A / precision): prior members become posterior ones."""
+        values, vectors = self.spectrum
+        shrink = 1 - 1 / np.sqrt(1 + values / precision)
+        return z - self.expand((self.project(z) @ vectors.T * shrink) @ vectors)
+
+    def posterior_variances(self) -> Array:
+        """The diagonal of inv(I + A'A), for the controls that have an image."""
+        values, vectors = self.spectrum
+        return np.maximum(1 - (values / (1 + values)) @ vectors**2, 0)
+
     def step(self, pull: Array, d: Array, shift: float) -> Array:
         c = self.project(pull)
         if self.gram is not None:

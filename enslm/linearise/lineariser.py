@@ -14,6 +14,8 @@ class Linearisation(NamedTuple):
     jacobian: Jacobian
     unexplored: float = 0.0
     """The part of the remaining step, in posterior standard deviations, that the Jacobian does not see."""
+    unseen: float = 0.0
+    """The mean square, for each observation, of what a member's misfit owes to controls that it does not see."""
 
 
 class Lineariser(ABC):
@@ -25,7 +27,9 @@ class Lineariser(ABC):
     """The remaining step, in posterior standard deviations, that counts as converged by default."""
     faithful = True
     """False where the Jacobian keeps an error that more model runs would not remove."""
-    advice = "If the model is noisy or rounds its output, pass noisy=True or a larger difference_step."
+    advice = (
+        "The model may be rough: leave route and difference_step unset, so that solve measures that and allows for it."
+    )
     """What to tell the user if no step along the Jacobian lowers the cost."""
 
     @abstractmethod

@@ -108,10 +108,11 @@ class SiteJacobian(Jacobian):
         """By Woodbury's identity."""
         return -(pull + self.adjoint(self.solve(shift * d - self.apply(pull), shift))) / shift
 
-    def shrink(self, images: Array, shift: float) -> Array:
+    def shrink(self, images: Array, shift: float) -> tuple[Array, Array]:
         """The site weights of Andrews' (1968) square-root update, for members with these whitened images.
 
-        With S S' = shift I + A A', they are inv(S') inv(S + sqrt(shift) I) images.
+        With S S' = shift I + A A', they are inv(S') inv(S + sqrt(shift) I) images. The
+        members' images after the update are returned too.
         """
         order, factor = self.sites.order, self.factor(shift)
         diagonal = factor[0].copy()
@@ -120,7 +121,9 @@ class SiteJacobian(Jacobian):
         factor[0] = diagonal
         weights = np.empty_like(half)
         weights[order] = solve_banded_triangle(factor, half, transposed=True)
-        return self.scatter(weights)
+        after = shift * weights
+        after[order] += math.sqrt(shift) * half
+        return self.scatter(weights), after.T
 
 
 class AtSites(Lineariser):

@@ -1,39 +1,57 @@
-"""The slope of the model along given offsets, with a difference step that stands clear of its rounding."""
-
-import math
+"""The slope of the model along given offsets, by forward differences."""
 
 import numpy as np
 
 from ..core.failures import insensitive
 from ..core.runs import Array, Context, Key, Runs, succeeded
 from ..problem.flat import FlatProblem, Point
-from .differences import EPS, finite_differences
+from .differences import finite_differences
 
-SHORTEST, WIDE, LONGEST = 1e-6, 0.01, 0.05
-"""Difference steps in background standard deviations: the default, one that clears any usual rounding, and the most."""
+SHORTEST = 1e-6
+"""The difference step for a clean model in double precision, in background standard deviations."""
 RETREAT = -0.8
 """The factor on the step of a run that failed: the other side may be where the model works."""
-AGAIN = 10**6
-"""Added to the iteration in the keys of runs that repeat a linearisation with a longer step."""
 STEEPEST = 1e100
 """A slope beyond this cannot be squared, and counts as a failed run."""
 
 
 class Prober:
-    """Takes forward differences. The first ones check the step, and lengthen it if they must."""
+    """Takes differences that move the most affected cell by `step` background standard deviations.
+
+    An offset along which no output moves is tried again a whole standard deviation long, on both
+    sides if need be. So a slope of zero never comes from an input that the model rounds or clips.
+    """
 
     def __init__(self, problem: FlatProblem, context: Context, step: float | None) -> None:
         self.problem, self.context, self.step = problem, context, step
-        self.trusted = step is not None or problem.linear or problem.cycled
-        """Whether the step needs no further check."""
+        self.idle: set[int] = set()
+        """Fingerprints of the offsets that had no effect even then."""
 
     def slopes(self, point: Point, offsets: Array, j: int, attempts: int = 10) -> Runs[Array]:
         """The whitened change in the prediction along each offset, with NaN rows where runs kept failing."""
-        step = self.step or _rounding_step(self.problem, point)
-        lengths = np.ones(len(offsets))
-        if not self.problem.linear or self.step is not None:
-            reach = np.abs(offsets * self.problem.prior.root.inverse_std).max(axis=1)
-            lengths = step / np.where(reach > 0, reach, 1.0)
+        slopes = yield from self.retried(point, offsets, self.lengths(offsets, self.step or SHORTEST), j, attempts)
+        flat = [
+            k for k in np.flatnonzero(~slopes.any(axis=1)) if offsets[k].any() and _mark(offsets[k]) not in self.idle
+        ]
+        for side in () if self.problem.linear and self.step is None else (1.0, -1.0):
+            if flat:
+                lengths, key = self.lengths(offsets[flat], side), (j, f"probe-wide-{side:+.0f}")
+                slopes[flat] = np.nan_to_num((yield from self._differences(point, offsets[flat], lengths, key)))
+                flat = [k for k in flat if not slopes[k].any()]
+        self.idle |= {_mark(offsets[k]) for k in flat}
+        if j == 0 and not slopes.any():
+            raise insensitive()
+        return self.whitened(slopes)
+
+    def lengths(self, offsets: Array, step: float) -> Array:
+        """The multiple of each offset that is one step. A linear model takes the whole offset."""
+        if self.problem.linear and self.step is None:
+            return np.ones(len(offsets))
+        reach = np.abs(offsets * self.problem.prior.root.inverse_std).max(axis=1)
+        return step / np.where(reach > 0, reach, 1.0)
+
+    def retried(self, point: Point, offsets: Array, lengths: Array, j: int, attempts: int) -> Runs[Array]:
+        """The slopes of the predictions. The `lengths` of runs that fail are changed, and tried again."""
         slopes = yield from self._differences(point, offsets, lengths, (j, "probe"))
         for attempt in range(1, attempts):
             failed = np.flatnonzero(~succeeded(slopes))
@@ -43,17 +61,13 @@ class Prober:
             lengths[failed] *= RETREAT
             key = j, f"probe-again-{attempt}"
             slopes[failed] = yield from self._differences(point, offsets[failed], lengths[failed], key)
+        return slopes
 
-        if not slopes.any():
-            self.step = yield from self._step_that_moves(point, j)
-        elif self.trusted or (yield from self._clear_of_rounding(point, step, offsets, lengths, slopes, j)):
-            self.trusted = True
-            images = self.problem.data.whiten(slopes)
-            images[np.abs(images).max(axis=1) > STEEPEST] = np.nan
-            return images
-        else:
-            self.step = min(100 * step, LONGEST)
-        return (yield from self.slopes(point, offsets, j + AGAIN, attempts))
+    def whitened(self, slopes: Array) -> Array:
+        """Slopes in units of the observation errors."""
+        images = self.problem.data.whiten(slopes)
+        images[np.abs(images).max(axis=1) > STEEPEST] = np.nan
+        return images
 
     def _differences(self, point: Point, offsets: Array, lengths: Array, key: Key) -> Runs[Array]:
         def run(latents: Array) -> Runs[Array]:
@@ -61,58 +75,6 @@ class Prober:
 
         return (yield from finite_differences(run, point.latent, point.prediction, offsets, lengths)).slopes
 
-    def _clear_of_rounding(
-        self, point: Point, step: float, offsets: Array, lengths: Array, slopes: Array, j: int
-    ) -> Runs[bool]:
-        """Whether the differences stand clear of any rounding inside the model.
 
-        A mixture of the moves must give that mixture of the changes, and an output that none of them
-        changed must not change under a far longer one either.
-        """
-        std, alive = self.problem.data.std, succeeded(slopes)
-        if step >= WIDE or not alive.any():
-            return True
-        moves, changes = lengths[alive, None] * offsets[alive], lengths[alive, None] * slopes[alive] / std
-        mix = self.context.rng(j, "mixture").uniform(0.4, 0.9, len(moves)) / math.sqrt(len(moves))
-        still = ~changes.any(axis=0)
-        factors = np.array([1.0, WIDE / step][: 1 + still.any()])
-        states = point.latent + factors[:, None] * (mix @ moves)
-        outputs = yield self.problem.batch(states, (j, "mixture"), retries=1, reserve=1)
-        outputs = (outputs - point.prediction) / std
-        typical_change = np.linalg.norm(changes) / math.sqrt(len(changes))
-        rough = np.linalg.norm(outputs[0] - mix @ changes) > 0.01 * typical_change
-        # Per standard deviation of the background, such an output moves by a thousandth of its error.
-        hidden = still.any() and np.abs(outputs[1, still]).max() > 1e-3 * WIDE
-        return not (rough or hidden)
-
-    def _step_that_moves(self, point: Point, j: int) -> Runs[float]:
-        """No output moved. Find a difference step that moves one, or say that none does."""
-        root = self.problem.prior.root
-        steps = np.array([step for step in (WIDE, 1.0) if step > (self.step or 0)])
-        if steps.size:
-            offset = root.apply(self.context.rng(j, "widen").standard_normal(root.rank))
-            outputs = yield self.problem.batch(point.latent + steps[:, None] * offset, (j, "widen"))
-            moved = np.abs(outputs - point.prediction).max(axis=1) > 0
-            if moved.any():
-                return float(steps[moved][0])
-        raise insensitive()
-
-
-def resolution(values: Array) -> float:
-    """The relative rounding of a model's output, which is coarse if it came in single precision or as text."""
-    sample = values[values != 0][:16]
-    if sample.size == 0:
-        return EPS
-    if float(f"{sample[0]:.12g}") == sample[0]:
-        digits = next((d for d in range(1, 13) if all(float(f"{value:.{d}g}") == value for value in sample)), None)
-        if digits is not None:  # fewer than four digits are round numbers, and no rounding
-            return 10.0 ** (1 - digits) / 2 if digits >= 4 and sample.size > 1 else EPS
-    with np.errstate(over="ignore"):
-        return 6e-8 if np.array_equal(sample.astype(np.float32), sample) else EPS
-
-
-def _rounding_step(problem: FlatProblem, point: Point) -> float:
-    """The root of the rounding in the outputs or the state, which balances it against curvature."""
-    output = resolution(point.prediction) * np.abs(point.prediction / problem.data.std).max()
-    state = EPS * np.abs(point.latent * problem.prior.root.inverse_std).max()
-    return min(max(math.sqrt(max(output, state)), SHORTEST), LONGEST)
+def _mark(offset: Array) -> int:
+    return hash(offset.tobytes())

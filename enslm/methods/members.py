@@ -141,6 +141,8 @@ def drive(problem: FlatProblem, context: Context, iterate: Callable[[Members], R
     """Run the background, iterate, and run the final mean for its true cost."""
     if problem.noisy:
         warn("noisy has no effect on the ensemble methods, which treat every model alike. It is for method='slm'.")
+    if problem.start is not None:
+        warn("start has no effect on the ensemble methods, whose members are the background's. It is for method='slm'.")
     members = Members(problem, context)
     first = yield from problem.first_run(np.empty(0), problem.prior.mean)
     members.residual = first.misfit

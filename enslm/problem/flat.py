@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ..background.prior import Prior
 from ..background.roots import Root
-from ..core.runs import Array, Batch, Key, Matrix, Runs
+from ..core.runs import Array, Batch, Key, Matrix, Observed, Runs
 from ..core.status import Stop
 from ..forward.operator import Ticket
 from ..forward.trajectory import Leg
@@ -60,13 +60,18 @@ class FlatProblem:
     leg: Leg | None = None
     """For a model in time, the part of the schedule that each run covers."""
     model_errors: ModelErrors | None = None
+    start: Array | None = None
+    """The transformed first iterate, where that is not the background."""
+    sized: bool = False
+    """Whether the user chose the number of members."""
     cycled: bool = False
     """One window of many, where the members matter and the exact cost and spread do not."""
 
     def batch(self, latent: Array, key: Key, retries: int = 0, reserve: int = 0) -> Batch:
         """A request to run these transformed states."""
         states = self.prior.transform.to_physical(latent)
-        return Batch(states, key, self.data.values.size, retries, reserve, job=self.leg)
+        observed = Observed(self.data.values, self.data.std)
+        return Batch(states, key, self.data.values.size, retries, reserve, job=self.leg, observed=observed)
 
     def first_run(self, control: Array, latent: Array) -> Runs["Point"]:
         """Run the starting point, which must succeed."""
@@ -105,3 +110,7 @@ class Solution(NamedTuple):
     """The route taken, the choices made along it, and the degrees of freedom for signal."""
     predictions: Sequence[State | None] | None = None
     """For each member of `ensemble`: the model's whole output, or None if its run failed."""
+    physical_spread: Array | None = None
+    """Set where the posterior is not Gaussian in the transformed values, so that `spread` does not give it."""
+    without_effect: Array | None = None
+    """The unknowns that no observation responds to."""

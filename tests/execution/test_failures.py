@@ -42,7 +42,7 @@ def test_a_failure_at_the_first_point_is_the_models_own_error(method):
 @pytest.mark.parametrize("method", ["slm", "eki", "teki", "adaptive-eki", "esmda", "lm-enrml"])
 def test_a_model_that_breaks_for_good_leaves_the_best_state_and_can_be_mended(method, tmp_path):
     def breaking(x):
-        if model.calls > {"slm": 7, "eki": 12}.get(method, 22):
+        if model.calls > {"slm": 16, "eki": 12}.get(method, 22):
             raise OSError("disk quota")
         return bent(x)
 

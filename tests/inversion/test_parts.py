@@ -60,7 +60,11 @@ def test_another_taper(rng, monkeypatch):
     np.testing.assert_allclose(result.analysis, mean, atol=1e-8)
 
 
-def noisy_with(forward=bent, **options):
+def shaky(x, rng):
+    return bent(x) + 0.05 * rng.standard_normal(5)
+
+
+def noisy_with(forward=shaky, **options):
     return solve(bent_problem(forward), noisy=True, max_evaluations=30, **options)
 
 
@@ -77,7 +81,9 @@ def pooled(method):
 
 
 UNUSED = {
-    "derivatives": lambda: noisy_with(Forward(bent, jacobian=np.ones((5, 4)))),
+    "derivatives": lambda: noisy_with(Forward(shaky, jacobian=np.ones((5, 4)))),
+    "noisy has no effect, since": lambda: noisy_with(bent),
+    "start": lambda: solve(bent_problem(), "esmda", start=np.zeros(4)),
     "route": lambda: noisy_with(route="directions"),
     "difference_step": lambda: solve(bent_problem(Forward(bent, jacobian=np.ones((5, 4)))), difference_step=0.1),
     "noisy": lambda: solve(bent_problem(), "esmda", noisy=True),
@@ -103,5 +109,6 @@ def test_an_unused_option_draws_a_warning_at_the_users_line(name):
 def test_a_sampler_reports_the_draws_that_it_made(options):
     case, sizes = linear_case(), []
     sampler = enslm.Sampler(case.b, lambda rng, size: sizes.append(size) or case.background.draw(rng, size))
-    result = solve(Problem(case.problem.forward, sampler, case.observations), **options)
+    forward = Forward(lambda x, rng: case.H @ x + 0.05 * rng.standard_normal(4))
+    result = solve(Problem(forward, sampler, case.observations), **options)
     assert result.diagnostics["covariance"] == f"one draw of {sizes[-1]:,}"

@@ -1,0 +1,191 @@
+"""Check an analysis at the scale of its own uncertainty, by running its members."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.errors import warn
+from ..core.runs import Runs, succeeded
+from ..core.status import Status
+from ..linearise.jacobians import ColumnJacobian
+from ..linearise.roughness import NODES
+from ..linearise.statistical import UNLIKELY, Belief
+from ..problem.flat import Point
+from .centre import FEW, Centre
+from .members import corrected, excess, figures, misses, run_members
+from .parts import Analysis, Members, Posterior, Request, Steering
+from .regression import FLOOR
+from .survey import jumps_between
+
+CURVED = 1.0
+"""The RMS error in the members' costs above which a Gaussian is not the posterior of a few controls."""
+REDRAWS = 2
+"""The most times that members are drawn again because their own runs have changed the posterior."""
+BEATEN = 1.0
+"""A run whose cost is this much below a minimum's shows that it is only a local one."""
+ALARMING = 2.5
+"""Members that still miss the data by this many times the limits for a correction draw a warning."""
+USABLE = (Status.MAX_EVALUATIONS, Status.STALLED)
+"""Besides success, the ends after which members are still worth their runs."""
+
+
+class Checked(NamedTuple):
+    """An analysis with its posterior, and the members' runs if they were made."""
+
+    analysis: Analysis
+    posterior: Posterior
+    members: Members | None = None
+
+
+def check(analysis: Analysis) -> Runs[Checked]:
+    """Draw the members. If they are to be run, let their runs revise the analysis, and then correct them."""
+    request = analysis.request
+    assert request is not None
+    problem, context = request.problem, request.context
+    context.reserved = int(analysis.emulated)  # for the centre's own run
+    posterior = analysis.posterior(problem.members, context.rng("posterior"))
+    if reason := _why_unchecked(request, analysis):
+        analysis = yield from _with_its_run(analysis, request)
+        return Checked(analysis._replace(notes=analysis.notes | {"members": f"unchecked, since {reason}"}), posterior)
+
+    members = yield from run_members(problem, analysis, posterior, context)
+    steering, drawn_from = _steering(analysis, posterior), analysis
+    for redraw in range(REDRAWS + 1):
+        analysis, changed = yield from _revised(request, analysis, members, steering)
+        if analysis is not drawn_from:
+            context.reserved = int(analysis.emulated)
+            posterior = analysis.posterior(problem.members, context.rng("posterior", redraw))
+        if not changed or redraw == REDRAWS or context.remaining - context.reserved < problem.members:
+            break
+        members = yield from run_members(problem, analysis, posterior, context)
+        steering, drawn_from = _steering(analysis, posterior), analysis
+
+    members = yield from corrected(problem, members, analysis.minimum.point.latent, steering, context)
+    analysis = yield from _with_its_run(analysis, request)
+    notes = figures(members)
+    _warn_of(members, steering, notes)
+    return Checked(analysis._replace(notes=analysis.notes | notes), posterior, members)
+
+
+def _why_unchecked(request: Request, analysis: Analysis) -> str | None:
+    if reason := request.why_unchecked():
+        return reason
+    if analysis.minimum.jacobian is None or not (analysis.stop.status.success or analysis.stop.status in USABLE):
+        return "the run ended early"
+    if request.context.remaining - request.context.reserved < request.problem.members:
+        return f"max_evaluations leaves no room for their {request.problem.members} runs"
+    return None
+
+
+def _steering(analysis: Analysis, posterior: Posterior) -> Steering:
+    assert analysis.steering is not None
+    return analysis.steering(analysis.minimum, posterior)
+
+
+def _revised(request: Request, analysis: Analysis, members: Members, steering: Steering) -> Runs[tuple[Analysis, bool]]:
+    """The analysis with the members' runs taken in, and whether they no longer describe it."""
+    alive, centre = succeeded(members.misfits), analysis.centre
+    if 2 * alive.sum() < len(alive):
+        return analysis, False
+    if isinstance(centre, Centre):
+        revised = centre.revised(analysis, members)
+        if centre.estimator.fit.shift > FLOOR and analysis.stop.status.success:
+            revised = yield from _go_on(centre, request)
+            return _minimum_or(analysis, revised, centre), True
+        return _minimum_or(analysis, revised, centre), centre.estimator.fit.shift > FLOOR
+
+    errors = np.sum(members.misfits[alive] ** 2 - steering.targets[alive] ** 2, axis=1) / 2
+    curved = math.sqrt(np.mean(np.minimum(errors, 1e100) ** 2)) > CURVED
+    if not (
+        curved and request.may_regress and request.problem.prior.root.rank <= FEW and not request.problem.prior.wishart
+    ):
+        return analysis, False
+    return (yield from _explored(request, analysis, members, steering)), True
+
+
+def _go_on(centre: Centre, request: Request) -> Runs[Analysis]:
+    """Enter the loop again, after the members showed that it had stopped too soon."""
+    request.context.branch("on")
+    return (yield from centre.go_on())
+
+
+def _explored(request: Request, minimum: Analysis, members: Members, steering: Steering) -> Runs[Analysis]:
+    """Map the posterior around a minimum by regression, starting from its members' runs."""
+    point, jacobian, _ = minimum.minimum
+    assert isinstance(jacobian, ColumnJacobian)
+    count = point.misfit.size
+    fits = 2 * minimum.cost < count + UNLIKELY * math.sqrt(2 * count)
+    values, vectors = jacobian.spectrum
+    around = Belief(point.control, jacobian.expand(vectors).T, np.sqrt(values)) if fits else None
+
+    context = request.context
+    context.branch("exploring")
+    rough = context.remaining > len(NODES) and (yield from _jumps_to_a_member(request, point, members, steering))
+    context.reserved = 1
+    history, callback, context.history, context.callback = (
+        context.history,
+        context.callback,
+        list(context.history),
+        None,
+    )
+    centre = Centre(request)
+    try:
+        explored = yield from centre.find(members, around)
+    finally:
+        history, context.history, context.callback = context.history, history, callback
+    if centre.estimator.latest is None:
+        return minimum
+    chosen = _minimum_or(minimum._replace(emulated=rough), explored, centre)
+    if chosen.emulated:
+        context.history = history
+    return chosen
+
+
+def _jumps_to_a_member(request: Request, point: Point, members: Members, steering: Steering) -> Runs[bool]:
+    """Look towards the member whose miss is largest for its distance, which curvature is least likely to explain."""
+    errors = np.linalg.norm(members.misfits - steering.targets, axis=1)
+    k = int(np.nanargmax(errors / np.sum((members.controls - point.control) ** 2, axis=1)))
+    return jumps_between(request.problem, point, members.latents[k], members.misfits[k], 0)
+
+
+def _minimum_or(old: Analysis, new: Analysis, centre: Centre) -> Analysis:
+    """A minimum stays the estimate, with the regression's posterior around it, unless a run has beaten it."""
+    new = new._replace(request=old.request, notes=old.notes | new.notes)
+    if old.emulated or centre.lowest_cost() < old.cost - BEATEN or not centre.holds(old.minimum.point):
+        return new
+    notes = old.notes | {"roughness": new.notes["roughness"]}
+    minimum = new.minimum._replace(point=old.minimum.point)
+    return new._replace(minimum=minimum, cost=old.cost, stop=old.stop, notes=notes, emulated=False)
+
+
+def _with_its_run(analysis: Analysis, request: Request) -> Runs[Analysis]:
+    """The analysis with the model's own prediction, in place of an emulator's."""
+    problem, context, point = request.problem, request.context, analysis.minimum.point
+    if not analysis.emulated:
+        return analysis
+    if context.remaining >= 1:
+        outputs = yield problem.batch(
+            point.latent[None], (len(context.history), f"centre-at-{context.evaluations:.0f}")
+        )
+        if succeeded(outputs)[0]:
+            point = problem.point(point.control, point.latent, outputs[0])
+            cost = 0.5 * float(point.control @ point.control) + problem.data.errors.cost(point.misfit)
+            return analysis._replace(minimum=analysis.minimum._replace(point=point), cost=cost, emulated=False)
+    return analysis._replace(
+        notes=analysis.notes | {"cost_note": "an estimate, since the analysis itself could not be run"}
+    )
+
+
+def _warn_of(members: Members, steering: Steering, notes: dict[str, object]) -> None:
+    alive = succeeded(members.misfits)
+    if not alive.all():
+        warn(
+            f"The runs of {np.sum(~alive)} of the {alive.size} posterior members failed, so their predictions are NaN."
+        )
+    if alive.any() and misses(excess(members.misfits[alive], steering.targets[alive]), ALARMING):
+        warn(
+            f"The posterior members miss the data: their chi-squared for each observation has a median of "
+            f"{notes['members_chi_squared']:.3g}, and is over {notes['members_chi_squared_90']:.3g} for a tenth. "
+            "The model is rough or far from linear across them, so their predictions are wider than the data allow."
+        )
