@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.errors import InputError, warn
 from ..core.runs import Array, Context
+from ..core.shortcuts import some
 from ..grids.layout import Layout, State
 from ..localisation.taper import NO_LOCALISATION, Localisation
 from .norms import BackgroundCost
@@ -69,7 +70,7 @@ class Prior:
 
     def latent(self, z: Array) -> Array:
         """The transformed state at a control."""
-        if z.ndim == 1 and not z.any():
+        if z.ndim == 1 and not some(z):
             return self.mean.copy()
         offset = self.root.apply(z)
         offset += self.mean

@@ -6,12 +6,12 @@ dampings and tolerances do not depend on the user's units, and B is never invert
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
 from ..core.runs import Array, stream
+from ..core.shortcuts import cached_property
 from ..grids.matrices import not_positive_definite
 from ..localisation.kernels import Kernel
 

@@ -2,13 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import lsmr
 
 from .runs import Array, Matrix
+from .shortcuts import cached_property
 
 
 class Quadratic(ABC):
@@ -103,5 +103,4 @@ def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 def half_square(values: Array) -> float:
     """|values|^2 / 2, which may overflow to infinity."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return 0.5 * float(values @ values)
+    return 0.5 * float(np.vdot(values, values))  # unlike `@`, it does not warn of that

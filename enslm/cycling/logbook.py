@@ -99,10 +99,12 @@ class Logbook(contextlib.ExitStack):
         figures[:, COLUMN["spread"]] = np.sqrt(np.einsum("ij,ij->i", spread, spread) / n)
         if self.truth is not None:
             errors = page["analysis"][:, :n] - self.truth[done : done + len(new)]
-            figures[:, COLUMN["rmse"]] = np.sqrt(np.mean(errors**2, axis=1))
-            below = [estimate.members[k][:, :n] < self.truth[k - 1] for k, estimate in new if k > self.spin_up]
-            ranks = np.ravel([members.sum(axis=0) for members in below]).astype(int)
-            page["ranks"] = np.bincount(ranks, minlength=self.ranks.size)
+            figures[:, COLUMN["rmse"]] = np.sqrt((errors**2).sum(axis=1) / n)
+            page["ranks"] = np.zeros(self.ranks.size, int)
+            for k, estimate in new:
+                if k > self.spin_up:
+                    below = estimate.members[k][:, :n] < self.truth[k - 1]
+                    page["ranks"] += np.bincount(below.sum(axis=0), minlength=self.ranks.size)
         return page
 
     def enter(self, page: Page) -> None:

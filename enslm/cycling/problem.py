@@ -16,6 +16,7 @@ from ..background.transforms import Transform
 from ..core.errors import InputError, nearest
 from ..core.failures import redraw, require_majority
 from ..core.runs import Array, Batch, Context, Key, Matrix, Runs, succeeded
+from ..core.shortcuts import every
 from ..core.status import Status
 from ..execution.checkpoint import digest
 from ..execution.fingerprints import of_problem, of_root
@@ -162,7 +163,7 @@ class TimeProblem:
             return latent[:, :0], self.prior.transform.to_physical(latent)[None]
         outputs = yield self.batch(latent, leg, key, width, retries=6 if len(latent) == 1 else 2)
         alive = succeeded(outputs)
-        if not alive.all():
+        if not every(alive):
             require_majority(self.context, alive)
             redraw([outputs], alive, self.context.rng(*key, "redraw"))
         return outputs[:, :width], outputs[:, width:].reshape(len(latent), len(leg.keep), self.size).swapaxes(0, 1)

@@ -71,7 +71,7 @@ class WindowAnalyser:
         localisation = NO_LOCALISATION
         if self.tracker is not None:
             localisation = yield from self.tracker.place(carried.memory, members, leg._replace(keep=()), inflation)
-        mean = members.mean(axis=0)
+        mean = members.sum(axis=0) / len(members)
         prior = Prior(mean, first.root if share == 1 else EnsembleRoot(members, mean, inflation), first.transform)
         if 0 < share < 1:
             assert isinstance(prior.root, EnsembleRoot)

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..core.runs import Array
+from ..core.shortcuts import every
 from ..forward.operator import FlatFunction, OutputError, Ticket
 from .archives import to_archive
 
@@ -52,7 +53,7 @@ def attempt(function: FlatFunction, states: Array, ticket: Ticket) -> Outcome:
         message = str(error) if malformed else f"{type(error).__name__}: {error}"
         return failed(ticket.members, Failure(message, traceback.format_exc(), malformed, error))
     finite = np.isfinite(outputs)
-    if finite.all():
+    if every(finite):
         return Outcome(ticket.members, outputs, {}, archives)
     width = outputs.shape[1]
     failures = {
@@ -70,7 +71,7 @@ def failed(members: Array, failure: Failure) -> Outcome:
 
 def rows(states: Array, members: Array) -> Array:
     """Some rows, without a copy where they adjoin."""
-    first, last = members[0], members[-1]
+    first, last = members.item(0), members.item(-1)
     return states[first : last + 1] if last - first + 1 == len(members) else states[members]
 
 
@@ -95,4 +96,5 @@ class Serial:
     def run(self, states: Array, ticket: Ticket) -> Iterator[Outcome]:
         """The outcomes of the ticket's members, as they finish."""
         for members in calls(self.function, states, ticket):
-            yield attempt(self.function, rows(states, members), ticket._replace(members=members))
+            part = ticket if members is ticket.members else ticket._replace(members=members)
+            yield attempt(self.function, rows(states, members), part)

@@ -95,7 +95,7 @@ class Driver:
                     width = outcome.outputs.shape[1]
                     outputs = np.empty((count, width)) if outputs is None else outputs
                     if width == outputs.shape[1]:
-                        outputs[outcome.members] = outcome.outputs
+                        outputs[slice(None) if outcome.members.size == count else outcome.members] = outcome.outputs
                     else:
                         message = f"The model returned {width} values, and {outputs.shape[1]} before."
                         outcome = failed(outcome.members, Failure(message, malformed=True))
@@ -129,12 +129,10 @@ class Driver:
         """The failures of the runs whose outputs are finite but wild."""
         if self.context.checkpoint_format == 1:  # its later runs follow from believing every finite output
             return {}
-        alive = np.ones(len(outputs), bool)
-        if failures:
-            alive[list(failures)] = False
-        reasons = self.screen.wild(batch, outputs, alive)
-        if reasons:
-            self.wild.append(ticket._replace(members=np.array(list(reasons))))
+        reasons = self.screen.wild(batch, outputs, failures)
+        if not reasons:
+            return {}
+        self.wild.append(ticket._replace(members=np.array(list(reasons))))
         for member in reasons if batch.whole else ():
             self.context.whole_outputs[member] = None
         return {member: Failure(reason) for member, reason in reasons.items()}

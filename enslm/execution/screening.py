@@ -11,9 +11,12 @@ The starting point has no other runs beside it, and may honestly be far off. The
 The constants are a judgement that errs towards believing the model, and are not fitted to anything.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ..core.runs import Array, Batch, Observed
+from ..core.shortcuts import largest
 from ..forward.trajectory import Leg
 
 _FILLS = (9.969209968386869e36, 9.96921e36, 9.97e36, 3.4028235e38, 3.4e38)
@@ -21,7 +24,7 @@ _FILLS = (9.969209968386869e36, 9.96921e36, 9.97e36, 3.4028235e38, 3.4e38)
 _EITHER_SIGN = (9999, 9999.9, 9999.99, 99999, 999999, *_FILLS, *(10.0**power for power in range(15, 309)))
 _NEGATIVE = (999, 999.25, 999.9, 999.99, 32767, 32768, 99999.9, 9999999, 1e8, 1e9, 1e10, 1e12)
 MARKERS = np.sort([*_EITHER_SIGN, *(-size for size in (*_EITHER_SIGN, *_NEGATIVE))])
-LEAST_MARKER = np.abs(MARKERS).min()
+LEAST_MARKER = float(np.abs(MARKERS).min())
 SINGLE = 1e-7
 """A marker may have passed through single precision."""
 HUGE, GULF = 1e15, 1e10
@@ -41,19 +44,19 @@ class Screen:
         self.anchors: dict[tuple[Leg | None, int], Array] = {}
         """The first sound output of each job and width."""
 
-    def wild(self, batch: Batch, outputs: Array, alive: Array) -> dict[int, str]:
-        """Why each wild row among those `alive` counts as a failed run."""
-        if not isinstance(batch.job, Leg | None) or not alive.any():  # other jobs return sums, and no predictions
+    def wild(self, batch: Batch, outputs: Array, failed: Collection[int] = ()) -> dict[int, str]:
+        """Why each wild row counts as a failed run, of those that have not `failed` already."""
+        if not (batch.job is None or isinstance(batch.job, Leg)):  # other jobs return sums, and no predictions
             return {}
-        values = outputs if alive.all() else outputs[alive]
+        members = [k for k in range(len(outputs)) if k not in failed] if failed else range(len(outputs))
+        values = outputs[members] if failed else outputs
         kind, reasons = (batch.job, outputs.shape[1]), {}
-        if values.size and max(values.max(), -values.min()) >= LEAST_MARKER * (1 - SINGLE):
-            members = np.flatnonzero(alive)
+        if largest(values) >= LEAST_MARKER * (1 - SINGLE):
             columns, wild = _judge(values, self.anchors.get(kind), batch.observed, batch.first)
             for row in np.flatnonzero(wild.any(axis=1)):
-                reasons[int(members[row])] = _reason(values[row], columns[wild[row]], batch.observed)
+                reasons[members[row]] = _reason(values[row], columns[wild[row]], batch.observed)
         if kind not in self.anchors and len(reasons) < len(values):
-            self.anchors[kind] = outputs[next(k for k in np.flatnonzero(alive) if k not in reasons)].copy()
+            self.anchors[kind] = outputs[next(k for k in members if k not in reasons)].copy()
         return reasons
 
 

@@ -252,7 +252,7 @@ def check_route(name: str | None) -> None:
 
 def choose_route(request: Request) -> tuple[Route, Request]:
     """The route that needs the fewest model runs unless the user has named one, and the request as it takes it."""
-    named, rooted = request.settings.route, functools.cache(lambda: _spanned(_taper_in_root(request)))
+    named, rooted = request.settings.route, None
     for route in ROUTES:
         if not route.forced and named not in (None, route.name):
             continue
@@ -260,7 +260,9 @@ def choose_route(request: Request) -> tuple[Route, Request]:
             if route.name == named:
                 raise InputError(f"route={named!r} needs {route.needs}.")
             continue
-        taken = request if route.tapers else rooted()
+        if rooted is None and not route.tapers:
+            rooted = _spanned(_taper_in_root(request))
+        taken = request if route.tapers or rooted is None else rooted
         if route.name == named or route.preferred(taken):
             return route, taken if route.guesses or taken.guess is None else dataclasses.replace(taken, guess=None)
     raise AssertionError("The last route is always possible.")

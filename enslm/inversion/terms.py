@@ -1,10 +1,10 @@
 """The background term of the MAP cost, and the quadratic that it makes with the linearised observation term."""
 
 import math
-from functools import cached_property
 
 from ..core.quadratic import Quadratic
 from ..core.runs import Array
+from ..core.shortcuts import cached_property
 from ..core.status import Status, Stop
 from ..linearise.jacobians import Jacobian
 
@@ -17,7 +17,7 @@ class MapQuadratic(Quadratic):
 
     def __init__(self, z: Array, d: Array, jacobian: Jacobian, precision: float = 1.0) -> None:
         self.pull, self.d, self.jacobian, self.precision = precision * z, d, jacobian, precision
-        self.residual_norm = math.sqrt(max(jacobian.dot(self.pull, z), 0.0) + d @ d)
+        self.residual_norm = math.sqrt(max(jacobian.dot(self.pull, z), 0.0) + d.dot(d))
         self.gradient = self.pull + jacobian.adjoint(d)
 
     def dot(self, a: Array, b: Array) -> float:
@@ -29,7 +29,7 @@ class MapQuadratic(Quadratic):
     def decrease(self, s: Array, gamma: float) -> float:
         image = self.jacobian.apply(s)
         background = self.dot(self.pull + 0.5 * (self.precision + gamma) * s, s)
-        return -background - float(image @ (self.d + 0.5 * image))
+        return -background - float(image.dot(self.d + 0.5 * image))
 
     @cached_property
     def newton_step(self) -> Array:

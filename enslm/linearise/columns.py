@@ -5,6 +5,7 @@ import numpy as np
 from ..background.roots import EnsembleRoot
 from ..core.failures import insensitive, too_many_failures
 from ..core.runs import Array, Runs, succeeded
+from ..core.shortcuts import every
 from ..problem.flat import Point
 from .jacobians import ColumnJacobian, Jacobian
 from .lineariser import Linearisation, Lineariser
@@ -30,8 +31,9 @@ class EveryColumn(Lineariser):
             images = yield from self._of_members(root, j)
         else:
             images = yield from self.prober.slopes(point, root.columns(np.arange(root.rank)), j)
-        if failed := int((~succeeded(images)).sum()):
-            raise too_many_failures(self.context, failed, root.rank)
+        alive = succeeded(images)
+        if not every(alive):
+            raise too_many_failures(self.context, int((~alive).sum()), root.rank)
         return images
 
     def _of_members(self, root: EnsembleRoot, j: int) -> Runs[Array]:

@@ -38,7 +38,7 @@ def finite_differences(
         directions: (k, n).
         steps: (k,) or (2, k).
     """
-    steps = np.atleast_2d(steps)[..., None]
+    steps = steps[None, :, None] if steps.ndim == 1 else steps[..., None]
     points = (x + steps * directions).reshape(-1, x.size)
     if y is None:
         outputs = yield from run(np.vstack([x, points]))

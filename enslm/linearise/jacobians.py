@@ -1,7 +1,6 @@
 """The whitened Jacobian A = R^(-1/2) H L, from controls to misfits, as measured columns or as products."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ..background.roots import Root
 from ..core.lapack import solve_positive
 from ..core.quadratic import thin_svd
 from ..core.runs import Array, Matrix
+from ..core.shortcuts import cached_property
 from ..core.steps import conjugate_gradients
 from ..observations.data import Data
 
@@ -39,7 +39,7 @@ class Jacobian(ABC):
 
     def dot(self, a: Array, b: Array) -> float:
         """The inner product of two controls."""
-        return float(a @ b)
+        return float(a.dot(b))
 
     def corrected(self, s: Array, error: Array) -> "Jacobian":
         """A with the least change that adds `error` to A s (Broyden 1965), where its form allows."""
@@ -119,7 +119,7 @@ class ColumnJacobian(Jacobian):
         c = self.project(pull)
         if self.gram is not None:
             matrix = self.gram.copy()
-            matrix.flat[:: len(c) + 1] += shift
+            matrix.ravel()[:: len(c) + 1] += shift
             inside = -solve_positive(matrix, c + self.images @ d)
         else:
             # The step is -c / shift off the singular vectors, and a scalar solve along each.

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..core.failures import insensitive
 from ..core.runs import Array, Context, Key, Runs, succeeded
+from ..core.shortcuts import every, largest, some
 from ..problem.flat import FlatProblem, Point
 from .differences import finite_differences
 
@@ -30,6 +31,12 @@ class Prober:
     def slopes(self, point: Point, offsets: Array, j: int, attempts: int = 10) -> Runs[Array]:
         """The whitened change in the prediction along each offset, with NaN rows where runs kept failing."""
         slopes = yield from self.retried(point, offsets, self.lengths(offsets, self.step or SHORTEST), j, attempts)
+        if not every(slopes):
+            yield from self._widen(point, offsets, slopes, j)
+        return self.whitened(slopes)
+
+    def _widen(self, point: Point, offsets: Array, slopes: Array, j: int) -> Runs[None]:
+        """Measure again, in place, the slopes along which no output moved."""
         flat = [
             k for k in np.flatnonzero(~slopes.any(axis=1)) if offsets[k].any() and _mark(offsets[k]) not in self.idle
         ]
@@ -41,7 +48,6 @@ class Prober:
         self.idle |= {_mark(offsets[k]) for k in flat}
         if j == 0 and not slopes.any():
             raise insensitive()
-        return self.whitened(slopes)
 
     def lengths(self, offsets: Array, step: float) -> Array:
         """The multiple of each offset that is one step. A linear model takes the whole offset."""
@@ -54,10 +60,11 @@ class Prober:
         """The slopes of the predictions. The `lengths` of runs that fail are changed, and tried again."""
         slopes = yield from self._differences(point, offsets, lengths, (j, "probe"))
         for attempt in range(1, attempts):
-            failed = np.flatnonzero(~succeeded(slopes))
-            hopeless = attempt > 1 and failed.size == len(offsets) > 3
-            if failed.size == 0 or hopeless:
+            alive = succeeded(slopes)
+            hopeless = attempt > 1 and len(offsets) > 3 and not some(alive)
+            if every(alive) or hopeless:
                 break
+            failed = np.flatnonzero(~alive)
             lengths[failed] *= RETREAT
             key = j, f"probe-again-{attempt}"
             slopes[failed] = yield from self._differences(point, offsets[failed], lengths[failed], key)
@@ -66,11 +73,12 @@ class Prober:
     def whitened(self, slopes: Array) -> Array:
         """Slopes in units of the observation errors."""
         images = self.problem.data.whiten(slopes)
-        images[np.abs(images).max(axis=1) > STEEPEST] = np.nan
+        if not largest(images) <= STEEPEST:
+            images[np.abs(images).max(axis=1) > STEEPEST] = np.nan
         return images
 
     def _differences(self, point: Point, offsets: Array, lengths: Array, key: Key) -> Runs[Array]:
-        def run(latents: Array) -> Runs[Array]:
+        def run(latents: Array) -> "Runs[Array]":  # quoted, or the type would be built at every call
             return (yield self.problem.batch(latents, key, reserve=1))
 
         return (yield from finite_differences(run, point.latent, point.prediction, offsets, lengths)).slopes

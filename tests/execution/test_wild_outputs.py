@@ -32,7 +32,7 @@ def flagged(column, observed=None, first=False):
     outputs = np.array(column, float)[:, None]
     observed = observed and Observed(*np.array(observed, float)[:, None])
     batch = Batch(outputs, (0, "members"), first=first, observed=observed)
-    return list(Screen().wild(batch, outputs, np.ones(len(outputs), bool)))
+    return list(Screen().wild(batch, outputs))
 
 
 @pytest.mark.parametrize("method", METHODS)
