@@ -104,7 +104,7 @@ class Centre:
         if stop.status.success or stop.status is Status.MAX_EVALUATIONS:
             stop = estimator.settled() or (_unsettled(fit.shift) if stop.status.success else stop)
         if prior.root.rank <= FEW and fit.accurate:
-            sample = sample_posterior(fit, self.context.rng(len(estimator.shifts), "chains"), fit.emulator.controls)
+            sample = sample_posterior(fit, self.context.rng(len(estimator.shifts), "chains"))
             rule, mean = functools.partial(self._sampled, sample), sample.mean(axis=0)
         z = estimator.control(mean)
         misfit = fit.emulator(mean[None])[0]

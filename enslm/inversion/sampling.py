@@ -14,18 +14,14 @@ from .archive import Fit
 
 CHAINS, STEPS, THINNING = 100, 400, 4
 """Half of the steps are burn-in. What is kept fixes a standard deviation to a few percent."""
-SHORTEST_JUMP = 0.1
+STUCK = 5.0
+"""A chain whose cost is this much above the usual during burn-in is in a side valley, and restarts from another."""
+SHORTEST_JUMP = 0.03
 """Jumps are between this share of the best length for a Gaussian and the whole of it, for narrow places."""
 
 
-def sample_posterior(fit: Fit, rng: np.random.Generator, seeds: Array) -> Array:
-    """Rows of controls, in an order in which neighbours come from different chains.
-
-    Args:
-        fit: the emulator, whose own error widens the observations'.
-        rng: for the jumps.
-        seeds: rows of controls at which the model has run. Those that fit best start half of the chains.
-    """
+def sample_posterior(fit: Fit, rng: np.random.Generator) -> Array:
+    """Rows of controls. Neighbours come from different chains. The emulator's own error widens the observations'."""
     emulator, belief = fit.emulator, fit.belief
     widening = Widening([part for part in fit.regression.widening.parts if part is not fit.slopes.curvature])
     rows = widening(np.vstack([emulator.constant, emulator.alpha]))
@@ -36,8 +32,7 @@ def sample_posterior(fit: Fit, rng: np.random.Generator, seeds: Array) -> Array:
         misfits = rows[0] + emulator.weights(points) @ rows[1:]
         return 0.5 * (np.sum(points**2, axis=1) + np.sum(misfits**2, axis=1))
 
-    candidates = np.vstack([belief.mean + belief.shaped(rng.standard_normal((2 * CHAINS, belief.mean.size))), seeds])
-    points = candidates[np.argsort(cost(candidates), kind="stable")[:CHAINS]]
+    points = belief.mean + belief.shaped(rng.standard_normal((CHAINS, belief.mean.size)))
     costs, kept = cost(points), []
     best_jump = 2.38 / math.sqrt(2 * belief.mean.size)
     for step in range(STEPS):
@@ -46,6 +41,10 @@ def sample_posterior(fit: Fit, rng: np.random.Generator, seeds: Array) -> Array:
         proposed_costs = cost(proposed)
         accepted = np.log(rng.random(CHAINS)) < costs - proposed_costs
         points, costs = np.where(accepted[:, None], proposed, points), np.where(accepted, proposed_costs, costs)
+        if step in (STEPS // 4, STEPS // 2 - 1):
+            stuck = costs > np.quantile(costs, 0.25) + belief.mean.size + STUCK
+            others = rng.choice(np.flatnonzero(~stuck), stuck.sum())
+            points[stuck], costs[stuck] = points[others], costs[others]
         if 2 * step >= STEPS and step % THINNING == 0:
             kept.append(points)
     return np.vstack(kept[::-1])

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.quadratic import thin_svd
 from ..core.runs import Array
 
 
@@ -27,11 +26,14 @@ class Widening:
         diagonal = 1 + sum(part.shrinkage * np.mean(part.rows**2, axis=0) for part in parts)
         self.scale = 1 / np.sqrt(diagonal)
         rows = np.vstack([part.rows * np.sqrt((1 - part.shrinkage) / len(part.rows)) for part in parts])
-        _, sigma, self.vectors = thin_svd(rows * self.scale)
-        self.shrink = 1 - 1 / np.sqrt(1 + sigma**2)
-        self.log_determinant = float(np.sum(np.log(diagonal)) + np.sum(np.log1p(sigma**2)))
+        self.rows = rows * self.scale
+        # With S S' = U diag(v) U' for these rows S, the inverse root of I + S'S is I - S' U diag(g(v)) U' S.
+        values, self.vectors = np.linalg.eigh(self.rows @ self.rows.T)
+        root = np.sqrt(1 + np.maximum(values, 0))
+        self.gains = 1 / (root * (1 + root))
+        self.log_determinant = float(np.sum(np.log(diagonal)) + 2 * np.sum(np.log(root)))
 
     def __call__(self, misfits: Array) -> Array:
         """T along the last axis."""
         scaled = misfits * self.scale
-        return scaled - (scaled @ self.vectors.T * self.shrink) @ self.vectors
+        return scaled - (scaled @ self.rows.T @ self.vectors * self.gains) @ self.vectors.T @ self.rows
