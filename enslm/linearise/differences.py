@@ -41,7 +41,7 @@ def finite_differences(
     steps = steps[None, :, None] if steps.ndim == 1 else steps[..., None]
     points = (x + steps * directions).reshape(-1, x.size)
     if y is None:
-        outputs = yield from run(np.vstack([x, points]))
+        outputs = yield from run(np.concatenate([x[None], points]))
         y, outputs = outputs[0], outputs[1:]
     else:
         outputs = yield from run(points)

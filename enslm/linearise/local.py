@@ -43,7 +43,7 @@ class SiteJacobian(Jacobian):
         return d if self.reads is None else self.reads.T @ d
 
     def dot(self, a: Array, b: Array) -> float:
-        return float(a[: self.seen.size] @ b[self.seen.size :])
+        return float(a[: self.seen.size].dot(b[self.seen.size :]))
 
     def apply(self, s: Array) -> Array:
         tapered = s[self.seen.size :].reshape(self.seen.shape)

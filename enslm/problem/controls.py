@@ -1,5 +1,6 @@
 """Control spaces: the variables that the loop steps in. In each, the background term is half a squared length."""
 
+import itertools
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -70,10 +71,11 @@ class PathControls(Controls):
     def __init__(self, prior: Prior, errors: ModelErrors) -> None:
         self.prior, self.errors = prior, errors
         self.roots: list[Root] = [prior.root, *[errors.root] * (len(errors.times) - 1)]
-        self.size = sum(root.rank for root in self.roots)
+        cuts = [0, *itertools.accumulate(root.rank for root in self.roots)]
+        self.size, self.spans = cuts[-1], [slice(*ends) for ends in itertools.pairwise(cuts)]
 
     def latent(self, z: Array) -> Array:
-        parts = np.split(z, np.cumsum([root.rank for root in self.roots])[:-1])
+        parts = [z[span] for span in self.spans]
         offsets = [elapses * root.apply(part) for elapses, root, part in zip(self.errors.elapses, self.roots, parts)]
         offsets[0] += self.prior.mean
         return np.concatenate(offsets)
