@@ -1,6 +1,6 @@
 """Darcy flow as a black box: the cost above the MAP's after 500 model runs, SciPy's runs, and the coverage.
 
-Usage: python darcy.py [excess] [scipy] [coverage]. The default is all three parts.
+Usage: python darcy.py [default] [excess] [scipy] [coverage]. The default is all four parts.
 """
 
 import sys
@@ -18,6 +18,27 @@ def with_adjoint(problem):
     return enslm.solve(enslm.Problem(model, problem.background, problem.observations), tolerance=1e-3)
 
 
+def tightly(problem):
+    return enslm.solve(problem, max_evaluations=500, tolerance=0.05)
+
+
+def default():
+    rows = []
+    for seed in range(100, 120):
+        problem, truth = darcy_twin(seed)
+        result, short = enslm.solve(problem, seed=seed), enslm.solve(problem, seed=seed, max_evaluations=100)
+        best = with_adjoint(problem)
+        errors = [float(np.sqrt(((r.analysis - truth) ** 2).mean())) for r in (short, best)]
+        rows.append((result.success, result.evaluations, result.cost - best.cost, short.evaluations, *errors))
+    success, runs, above, short_runs, short_error, best_error = np.transpose(rows)
+    print(f"By default, {success.sum():.0f} of 20 succeed.")
+    print(f"Runs, members included: median {np.median(runs):.0f}, most {runs.max():.0f}, {sum(runs <= 300)} within 300")
+    print(f"Excess cost: median {np.median(above):.2g}, worst {above.max():.2g}, {sum(above <= 0.1)} within 0.1")
+    print(
+        f"Given 100 runs it uses {short_runs.mean():.0f}: error {short_error.mean():.3f} against {best_error.mean():.3f}"
+    )
+
+
 def excess():
     print("grid  smoothness  length  noise | seeds | excess cost: median, worst")
     for seeds, *case in [
@@ -29,7 +50,7 @@ def excess():
         (2, 128, 1.5, 0.25, 0.01),
     ]:
         problems = [darcy_twin(seed, *case)[0] for seed in range(seeds)]
-        above = [enslm.solve(p, max_evaluations=500).cost - with_adjoint(p).cost for p in problems]
+        above = [tightly(p).cost - with_adjoint(p).cost for p in problems]
         print(*case, f"| {seeds} | {np.median(above):.2g}, {max(above):.2g}", flush=True)
 
 
@@ -50,7 +71,7 @@ def same_end_point():
     needed = []
     for seed in range(10):
         problem = darcy_twin(seed)[0]
-        result, costs = enslm.solve(problem, max_evaluations=500), scipy_costs(problem)
+        result, costs = tightly(problem), scipy_costs(problem)
         needed.append(np.append(np.flatnonzero(costs <= result.cost) + 1, np.inf)[0])
         print(
             f"seed {seed}: enslm has {result.cost:.4f} after {result.evaluations} runs. SciPy is as low after",
@@ -64,11 +85,11 @@ def coverage():
     held = []
     for seed in range(100):
         problem, truth = darcy_twin(seed)
-        result = enslm.solve(problem, max_evaluations=500)
+        result = enslm.solve(problem, check_members=False)
         held.append(float((abs(result.analysis - truth) < 1.645 * result.spread).mean()))
     print(f"90% intervals hold the truth in {np.mean(held):.1%} of cells, over 100 twin experiments")
 
 
-PARTS = {"excess": excess, "scipy": same_end_point, "coverage": coverage}
+PARTS = {"default": default, "excess": excess, "scipy": same_end_point, "coverage": coverage}
 for part in sys.argv[1:] or PARTS:
     PARTS[part]()
