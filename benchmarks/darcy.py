@@ -34,9 +34,7 @@ def default():
     print(f"By default, {success.sum():.0f} of 20 succeed.")
     print(f"Runs, members included: median {np.median(runs):.0f}, most {runs.max():.0f}, {sum(runs <= 300)} within 300")
     print(f"Excess cost: median {np.median(above):.2g}, worst {above.max():.2g}, {sum(above <= 0.1)} within 0.1")
-    print(
-        f"Of 100 runs it uses {short_runs.mean():.0f}: error {short_error.mean():.3f} for {best_error.mean():.3f}"
-    )
+    print(f"Of 100 runs it uses {short_runs.mean():.0f}: error {short_error.mean():.3f} for {best_error.mean():.3f}")
 
 
 def excess():

@@ -38,7 +38,7 @@ class LookaheadEstimator(MapEstimator):
         if self.repeats_a_rejection(s) or len(steps) > 1 or self.context.remaining - self.context.reserved <= s.size:
             return (yield from super().estimates(x, steps, mu, j))
 
-        def run(latents: Array) -> Runs[Array]:
+        def run(latents: Array) -> "Runs[Array]":
             outputs = yield problem.batch(latents, (j, "trial-and-probes"))
             with np.errstate(over="ignore", invalid="ignore"):
                 self.trials = [problem.point(x + s, latents[0], outputs[0])]

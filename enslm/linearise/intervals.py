@@ -81,7 +81,7 @@ class EachInterval(Lineariser):
         if not (leg.observe or leg.keep):
             return directions[:, :0]
 
-        def run(latents: Array) -> Runs[Array]:
+        def run(latents: Array) -> "Runs[Array]":
             states, total = transform.to_physical(latents), width + len(leg.keep) * x.size
             price = len(leg.keep) / max(len(errors.times) - 1, 1)
             outputs = yield Batch(states, (j, f"interval-{k}"), total, retries=4, reserve=1, job=leg, price=price)

@@ -66,7 +66,9 @@ class Result(Summarised):
         unmasked = [np.isfinite(values) for values in arrays_of(as_whole(self.background))]
 
         def finite(state: State) -> bool:
-            return all(np.isfinite(v).all(where=cells) for v, cells in zip(arrays_of(as_whole(state)), unmasked))
+            # A finite sum of squares settles it in one pass, and with no array the size of the ensemble.
+            fields = zip(arrays_of(as_whole(state)), unmasked)
+            return all(np.isfinite(np.vdot(v, v)) or np.isfinite(v).all(where=cells) for v, cells in fields)
 
         broken = [name for name in ("analysis", "spread", "ensemble") if not finite(getattr(self, name))]
         broken += [] if math.isfinite(self.cost) else ["cost"]
