@@ -104,7 +104,7 @@ class Context:
         """How many of the wanted runs fit in the budget, less the reserve. With fewer than `least`, the method ends."""
         spare = self.remaining - self.reserved
         if spare + 1e-9 < least:
-            kept = f", of which {self.reserved} are kept for the members" if self.reserved else ""
+            kept = f", of which {self.reserved} are kept for the members" if self.reserved > 1 else ""
             raise Halt(
                 Status.MAX_EVALUATIONS,
                 f"Stopped after {self.evaluations:.0f} model runs, since the next step needs {least} more and "

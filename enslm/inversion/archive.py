@@ -11,7 +11,7 @@ from ..background.composite import control_groups, leading
 from ..background.prior import Prior
 from ..core.runs import Array, Context, succeeded
 from ..linearise.emulator import Emulator, Features, Variances
-from ..linearise.statistical import Belief, Regression, Slopes, regression, slopes_across
+from ..linearise.statistical import Belief, Regression, Slopes, downhill, regression, slopes_across
 
 OWN_VARIANCE = 60
 """Up to this many controls, each has its own factor in the regression. Above that, each field has."""
@@ -118,14 +118,13 @@ class Archive:
         """Regress on every run, and go from the belief that the latest were drawn from to the next."""
         emulator, belief = self._emulator(before), before
         nearest = max(min(2 * batch_size, len(emulator.controls) // 2), batch_size)
-        for k in range(PASSES):
+        for _ in range(PASSES):
             # Among many controls no run is near another, and the latest are the most like the posterior's.
             few = self.index.size <= OWN_VARIANCE
             distances = belief.distances(emulator.controls) if few else -np.arange(len(emulator.controls))
             slopes = slopes_across(emulator, belief, self.normals, np.argsort(distances, kind="stable")[:nearest])
-            solved = regression(emulator, slopes)
-            # Half steps keep the passes from swinging across a curved valley.
-            belief = solved.belief._replace(mean=(belief.mean + solved.belief.mean) / 2) if k else solved.belief
+            solved = downhill(emulator, belief, regression(emulator, slopes), self.normals)
+            belief = solved.belief
         # Where only chance moves the posterior, the move grows as the root of the runs added.
         return Fit(
             emulator, slopes, solved, _shift(before, solved.belief) * math.sqrt(batch_size / len(self.batches[-1][0]))

@@ -10,7 +10,7 @@ from ..core.loop import minimise
 from ..core.runs import Array, Runs
 from ..core.status import Halt, Status, Stop
 from ..linearise.jacobians import ColumnJacobian
-from ..linearise.statistical import Belief, solved
+from ..linearise.statistical import Belief, likely_limit, solved
 from ..linearise.widening import Widening
 from ..problem.flat import Point
 from .archive import OWN_VARIANCE, regression_prior
@@ -24,6 +24,8 @@ FEW = 12
 """Up to this many controls, some dozens of runs can give an emulator that is worth sampling."""
 LEAST_BATCH, LARGEST_BATCH = 24, 50
 """Smaller batches give more iterations, but too few residuals to know W by. Larger ones give too few iterations."""
+POOR_FIT = 2.0
+"""A cost that is this many times what chance allows is a poor fit."""
 HELD = 10.0
 """Chi-squared of k controls is seldom above 2 k by this much."""
 STEERING_SHARE = 0.1
@@ -73,10 +75,17 @@ class Centre:
         )
         return self.analysis(stop)
 
-    def lowest_cost(self) -> float:
-        """Of any run in the regression."""
-        batches = self.estimator.archive.batches
-        return min(float(np.min(np.sum(z**2, axis=1) + np.sum(d**2, axis=1))) / 2 for z, d in batches)
+    def best_run(self) -> tuple[float, Array, Array]:
+        """The lowest cost in the regression, with that run's regressed controls and its misfit."""
+        controls, misfits = (np.vstack(part) for part in zip(*self.estimator.archive.batches))
+        costs = (np.sum(controls**2, axis=1) + np.sum(misfits**2, axis=1)) / 2
+        return float(costs.min()), controls[costs.argmin()], misfits[costs.argmin()]
+
+    def fair_cost(self) -> float:
+        """What the centre may cost: no more than most of the latest runs, nor far more than chance and the best run."""
+        controls, misfits = self.estimator.archive.batches[-1]
+        typical = float(np.quantile(np.sum(controls**2, axis=1) + np.sum(misfits**2, axis=1), 0.9)) / 2
+        return min(typical, POOR_FIT * max(self.best_run()[0], likely_limit(misfits.shape[1]) / 2))
 
     def holds(self, point: Point) -> bool:
         """Whether a point's cost is one that the posterior's members could have."""
@@ -109,9 +118,11 @@ class Centre:
         z = estimator.control(mean)
         misfit = fit.emulator(mean[None])[0]
         point = Point(z, prior.latent(z), problem.data.values + problem.data.colour(misfit), misfit)
-        minimum = Minimum(point, ColumnJacobian(fit.regression.images, prior.root.rank, self.index))
+        minimum = Minimum(
+            point, ColumnJacobian(fit.regression.images / fit.regression.excess, prior.root.rank, self.index)
+        )
         cost = 0.5 * float(z @ z) + problem.data.errors.cost(misfit)
-        notes |= {"roughness": fit.roughness}
+        notes |= {"roughness": fit.roughness, "widened_chi_squared": fit.regression.chi_squared}
         return Analysis(
             minimum,
             self.first,
@@ -155,7 +166,7 @@ class Centre:
 
 def _unsettled(shift: float) -> Stop:
     message = f"The members' own runs moved the posterior by {shift:.2g} standard deviations, so it has not settled."
-    return Stop(Status.STALLED, f"{message} Raise members.")
+    return Stop(Status.STALLED, f"{message} Try another seed or start.")
 
 
 def find_centre(request: Request) -> Runs[Analysis]:

@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.errors import warn
+from ..core.quadratic import half_square
 from ..core.runs import Runs, succeeded
 from ..core.status import Status
 from ..linearise.jacobians import ColumnJacobian
 from ..linearise.roughness import NODES
-from ..linearise.statistical import UNLIKELY, Belief
+from ..linearise.statistical import Belief, likely_limit
 from ..problem.flat import Point
-from .centre import FEW, Centre
+from .archive import OWN_VARIANCE
+from .centre import FEW, POOR_FIT, Centre
 from .members import corrected, excess, figures, misses, run_members
 from .parts import Analysis, Members, Posterior, Request, Steering
-from .regression import FLOOR
+from .regression import FEWEST, FLOOR
 from .survey import jumps_between
 
 CURVED = 1.0
@@ -46,7 +48,10 @@ def check(analysis: Analysis) -> Runs[Checked]:
     context.reserved = int(analysis.emulated)  # for the centre's own run
     posterior = analysis.posterior(problem.members, context.rng("posterior"))
     if reason := _why_unchecked(request, analysis):
-        analysis = yield from _with_its_run(analysis, request)
+        centred, analysis = analysis, (yield from _with_its_run(analysis, request))
+        if analysis is not centred:  # the members stay around the centre, whichever state is the estimate
+            offset = centred.minimum.point.latent - analysis.minimum.point.latent
+            posterior = posterior._replace(anomalies=posterior.anomalies + offset)
         return Checked(analysis._replace(notes=analysis.notes | {"members": f"unchecked, since {reason}"}), posterior)
 
     members = yield from run_members(problem, analysis, posterior, context)
@@ -61,7 +66,7 @@ def check(analysis: Analysis) -> Runs[Checked]:
         members = yield from run_members(problem, analysis, posterior, context)
         steering, drawn_from = _steering(analysis, posterior), analysis
 
-    members = yield from corrected(problem, members, analysis.minimum.point.latent, steering, context)
+    members = yield from corrected(problem, members, steering, context)
     analysis = yield from _with_its_run(analysis, request)
     notes = figures(members)
     _warn_of(members, steering, notes)
@@ -86,7 +91,7 @@ def _steering(analysis: Analysis, posterior: Posterior) -> Steering:
 def _revised(request: Request, analysis: Analysis, members: Members, steering: Steering) -> Runs[tuple[Analysis, bool]]:
     """The analysis with the members' runs taken in, and whether they no longer describe it."""
     alive, centre = succeeded(members.misfits), analysis.centre
-    if 2 * alive.sum() < len(alive):
+    if alive.sum() < FEWEST:
         return analysis, False
     if isinstance(centre, Centre):
         revised = centre.revised(analysis, members)
@@ -97,9 +102,10 @@ def _revised(request: Request, analysis: Analysis, members: Members, steering: S
 
     errors = np.sum(members.misfits[alive] ** 2 - steering.targets[alive] ** 2, axis=1) / 2
     curved = math.sqrt(np.mean(np.minimum(errors, 1e100) ** 2)) > CURVED
-    if not (
-        curved and request.may_regress and request.problem.prior.root.rank <= FEW and not request.problem.prior.wishart
-    ):
+    # A poor fit may be a local minimum, so that too is explored.
+    unexplained = 2 * analysis.cost > POOR_FIT * likely_limit(steering.targets.shape[1])
+    prior = request.problem.prior
+    if not ((curved or unexplained) and request.may_regress and prior.root.rank <= FEW and not prior.wishart):
         return analysis, False
     return (yield from _explored(request, analysis, members, steering)), True
 
@@ -114,8 +120,7 @@ def _explored(request: Request, minimum: Analysis, members: Members, steering: S
     """Map the posterior around a minimum by regression, starting from its members' runs."""
     point, jacobian, _ = minimum.minimum
     assert isinstance(jacobian, ColumnJacobian)
-    count = point.misfit.size
-    fits = 2 * minimum.cost < count + UNLIKELY * math.sqrt(2 * count)
+    fits = 2 * minimum.cost < likely_limit(point.misfit.size)
     values, vectors = jacobian.spectrum
     around = Belief(point.control, jacobian.expand(vectors).T, np.sqrt(values)) if fits else None
 
@@ -152,7 +157,7 @@ def _jumps_to_a_member(request: Request, point: Point, members: Members, steerin
 def _minimum_or(old: Analysis, new: Analysis, centre: Centre) -> Analysis:
     """A minimum stays the estimate, with the regression's posterior around it, unless a run has beaten it."""
     new = new._replace(request=old.request, notes=old.notes | new.notes)
-    if old.emulated or centre.lowest_cost() < old.cost - BEATEN or not centre.holds(old.minimum.point):
+    if old.emulated or centre.best_run()[0] < old.cost - BEATEN or not centre.holds(old.minimum.point):
         return new
     notes = old.notes | {"roughness": new.notes["roughness"]}
     minimum = new.minimum._replace(point=old.minimum.point)
@@ -160,21 +165,27 @@ def _minimum_or(old: Analysis, new: Analysis, centre: Centre) -> Analysis:
 
 
 def _with_its_run(analysis: Analysis, request: Request) -> Runs[Analysis]:
-    """The analysis with the model's own prediction, in place of an emulator's."""
-    problem, context, point = request.problem, request.context, analysis.minimum.point
+    """The analysis with the model's own prediction, in place of an emulator's.
+
+    The centre of a curved or broken posterior may be a state where the model fails, or one on the wrong
+    side of a jump. Where all controls are regressed on, the best run then takes its place.
+    """
+    problem, context, point, centre = request.problem, request.context, analysis.minimum.point, analysis.centre
     if not analysis.emulated:
         return analysis
+    assert centre is not None
+    cost, notes = math.nan, analysis.notes
     if context.remaining >= 1:
-        outputs = yield problem.batch(
-            point.latent[None], (len(context.history), f"centre-at-{context.evaluations:.0f}")
-        )
-        if succeeded(outputs)[0]:
-            point = problem.point(point.control, point.latent, outputs[0])
-            cost = 0.5 * float(point.control @ point.control) + problem.data.errors.cost(point.misfit)
-            return analysis._replace(minimum=analysis.minimum._replace(point=point), cost=cost, emulated=False)
-    return analysis._replace(
-        notes=analysis.notes | {"cost_note": "an estimate, since the analysis itself could not be run"}
-    )
+        key = len(context.history), f"centre-at-{context.evaluations:.0f}"
+        point = problem.point(point.control, point.latent, (yield problem.batch(point.latent[None], key))[0])
+        cost = half_square(point.control) + problem.data.errors.cost(point.misfit)
+        if point.control.size <= OWN_VARIANCE and not cost <= centre.fair_cost():
+            cost, z, misfit = centre.best_run()
+            point = Point(z, centre.problem.prior.latent(z), problem.data.values + problem.data.colour(misfit), misfit)
+            notes = notes | {"estimate": "best run, since the posterior's centre fits poorly or cannot be run"}
+    if not math.isfinite(cost):
+        return analysis._replace(notes=notes | {"cost_note": "an estimate, since the analysis itself could not be run"})
+    return analysis._replace(minimum=analysis.minimum._replace(point=point), cost=cost, notes=notes, emulated=False)
 
 
 def _warn_of(members: Members, steering: Steering, notes: dict[str, object]) -> None:

@@ -20,7 +20,7 @@ GOOD = 1.5
 ROUNDS, WORTHWHILE = 4, 0.85
 """The most corrections, and the factor by which each must lower the typical excess for another to follow."""
 RETREAT = 0.5
-"""The factor on a correction that did not help, and on the offset of a member whose run failed."""
+"""The factor on a correction that did not help. Its square is the one on a failed member's distance from safety."""
 
 
 def run_members(problem: FlatProblem, analysis: Analysis, posterior: Posterior, context: Context) -> Runs[Members]:
@@ -60,10 +60,8 @@ def misses(ratios: Array, factor: float = 1.0) -> bool:
     return _quantile(ratios, 0.5) > factor * POOR or _quantile(ratios, 0.9) > factor * VERY_POOR
 
 
-def corrected(
-    problem: FlatProblem, members: Members, centre: Array, steering: Steering, context: Context
-) -> Runs[Members]:
-    """The members after as many corrections as help and as the budget holds. `centre` is the transformed analysis."""
+def corrected(problem: FlatProblem, members: Members, steering: Steering, context: Context) -> Runs[Members]:
+    """The members after as many corrections as help and as the budget holds."""
     latents, misfits, outputs = members.latents.copy(), members.misfits.copy(), list(members.outputs)
     lengths, last = np.ones(len(latents)), math.inf
     for _ in range(ROUNDS):
@@ -75,10 +73,15 @@ def corrected(
         wanted = wanted[np.argsort(-ratios[wanted], kind="stable")][
             : int(min(len(latents), context.remaining - context.reserved))
         ]
-        if wanted.size == 0 or 2 * alive.sum() < len(alive):
+        if wanted.size == 0 or not alive.any():
             break
+        # One that failed moves towards a member that did not, each to another.
+        havens = latents[np.resize(np.flatnonzero(alive), len(latents))]
         errors = misfits - steering.targets
-        moves = [steering.bend(errors[k]) if alive[k] else RETREAT * (centre - latents[k]) / lengths[k] for k in wanted]
+        moves = [
+            steering.bend(errors[k]) if alive[k] else (1 - RETREAT**2) * (havens[k] - latents[k]) / lengths[k]
+            for k in wanted
+        ]
         trials = latents[wanted] + lengths[wanted, None] * moves
         new_misfits, new_outputs = yield from _run(problem, trials, "corrected", context)
         better = _squares(new_misfits - steering.targets[wanted]) < _squares(errors[wanted])

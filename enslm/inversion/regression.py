@@ -17,7 +17,7 @@ from ..core.quadratic import Quadratic, half_square
 from ..core.runs import Array, Context, Key, Runs, succeeded
 from ..core.status import Status, Stop
 from ..linearise.jacobians import ColumnJacobian
-from ..linearise.statistical import Belief
+from ..linearise.statistical import Belief, Regression
 from ..problem.flat import FlatProblem
 from .archive import OWN_VARIANCE, Archive, Fit, centred_normals
 from .estimator import FIRST_MU
@@ -33,6 +33,8 @@ NEAR = 1.0
 FINE_BATCHES, MOST_BATCHES = 10, 40
 NARROWER, RETREATS = 0.3, 4
 """A first batch that mostly fails is drawn again, narrower by this factor, up to so many times."""
+FEWEST = 3
+"""A trial of which fewer runs succeed is rejected. The posterior may well border on states where the model fails."""
 ALLOWANCE = 2.0
 """A trial may cost this much more than promised for each degree of freedom, which is the regression's own error."""
 
@@ -58,7 +60,7 @@ class RegressionEstimator(Estimator):
         self.coarse: Snapshot | None = None
         """The settled regression from which a finer one began."""
         self.failures = 0
-        """The trials in a row that mostly failed."""
+        """The trials in a row in which next to all runs failed."""
 
     @property
     def fit(self) -> Fit:
@@ -115,10 +117,7 @@ class RegressionEstimator(Estimator):
         # Members are worth their runs only once the posterior is near its end. One run is kept for the centre.
         near = self.shifts[-1] <= NEAR and self.context.remaining > self.reserve
         self.context.reserved = 1 + (self.reserve if near else 0)
-        regression = self.fit.regression
-        quadratic = MapQuadratic(x, regression.misfit(x), ColumnJacobian(regression.images, x.size))
-        quadratic.residual_norm = math.hypot(quadratic.residual_norm, regression.rest)
-        return quadratic
+        return _quadratic(self.fit.regression, x)
 
     def _refine(self) -> None:
         """A posterior that has settled on a rough model can narrow further, if there are runs to learn the roughness.
@@ -146,11 +145,11 @@ class RegressionEstimator(Estimator):
         old = self.fit.regression
 
         def promised(z: Array) -> float:
-            return half_square(z) + half_square(old.misfit(z)) + old.rest**2 / 2
+            return _quadratic(old, z).residual_norm ** 2 / 2
 
         around = old.belief._replace(mean=x + steps[0])
         controls, misfits = yield from self.run_members(around, (j, "fresh"))
-        self.failures = 0 if _enough(misfits) else self.failures + 1
+        self.failures = 0 if succeeded(misfits).sum() >= FEWEST else self.failures + 1
         if self.failures:
             return promised(x), [math.nan] * len(steps)
         self.archive.add(controls, misfits)
@@ -159,10 +158,9 @@ class RegressionEstimator(Estimator):
         # Both estimates have the errors of the quadratic, so only what the new runs say differs.
         offsets, costs = around.shaped(self.archive.normals), []
         for trial in (x + s for s in steps):
-            emulator = self.fit.emulator
-            misfit = emulator.constant + emulator.weights(trial + offsets).mean(axis=0) @ emulator.alpha
-            excess = half_square(trial) + half_square(old.widening(misfit)) - promised(trial)
-            costs.append(promised(trial) + max(excess - ALLOWANCE * old.belief.signal, 0.0))
+            misfit = old.widening(self.fit.emulator.mean_over(trial + offsets))
+            surplus = half_square(trial) + half_square(misfit) - promised(trial)
+            costs.append(promised(trial) + max(surplus - ALLOWANCE * old.belief.signal * old.excess**2, 0.0))
         return promised(x), costs
 
     def verdict(self, quadratic: Quadratic) -> Stop | None:
@@ -175,7 +173,7 @@ class RegressionEstimator(Estimator):
         return self.settled() or Stop(
             Status.STALLED,
             f"The posterior still moves by {self.shifts[-1]:.2g} standard deviations with each batch of runs. It may "
-            "have several modes, or the model be too rough for these members. Raise members.",
+            "have several modes, or the model may not be able to fit the data. Try another seed or start.",
         )
 
     def settled(self) -> Stop | None:
@@ -189,6 +187,14 @@ class RegressionEstimator(Estimator):
     def state(self, x: Array) -> Array:
         prior = self.problem.prior
         return prior.transform.to_physical(prior.latent(self.control(x)))
+
+
+def _quadratic(regression: Regression, x: Array) -> Quadratic:
+    """The cost around `x`, as the least cost plus the squared distance from the regression's mean."""
+    offset = x - regression.belief.mean
+    quadratic = MapQuadratic(offset, offset @ regression.images, ColumnJacobian(regression.images, x.size))
+    quadratic.residual_norm = math.sqrt(quadratic.residual_norm**2 + regression.chi_squared)
+    return quadratic
 
 
 def _enough(misfits: Array) -> bool:

@@ -167,6 +167,10 @@ class Emulator:
             weights += _stretched(_stretched(offsets, metric), metric)
         return weights.T
 
+    def mean_over(self, points: Array) -> Array:
+        """The mean misfit over rows of controls."""
+        return self.constant + self.weights(points).mean(axis=0) @ self.alpha
+
     def __call__(self, points: Array) -> Array:
         """The misfits at rows of controls."""
         return self.constant + self.weights(points) @ self.alpha

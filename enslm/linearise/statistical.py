@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.quadratic import thin_svd
+from ..core.quadratic import half_square, thin_svd
 from ..core.runs import Array
 from .emulator import Emulator
 from .widening import Residuals, Widening
@@ -22,6 +22,8 @@ WIDER_SHARES = (0.003, 0.03, 0.3, 1.0)
 """The shares of all the runs' residuals that may be added to W where the data are not fitted."""
 UNLIKELY, EVIDENCE = 3.0, 6.0
 """The standard deviations by which chi-squared must be high for that, and the gain in deviance that it must bring."""
+HALVINGS, KEPT = 6, 0.3
+"""A move is halved up to so many times, until it gains this share of its promise."""
 
 
 class Belief(NamedTuple):
@@ -75,6 +77,8 @@ class Regression(NamedTuple):
     belief: Belief
     chi_squared: float
     """Twice the cost at the posterior's mean."""
+    excess: float = 1.0
+    """The factor by which the misfit is too large even for the widened errors. The belief is that much wider."""
 
     @property
     def deviance(self) -> float:
@@ -84,6 +88,16 @@ class Regression(NamedTuple):
     def misfit(self, z: Array) -> Array:
         """The widened misfit along the basis."""
         return self.at_zero + z @ self.images
+
+    def centred_at(self, mean: Array) -> "Regression":
+        """With a mean that lies short of the linear problem's minimum."""
+        chi_squared = float(mean @ mean + np.sum(self.misfit(mean) ** 2) + self.rest**2)
+        return self._replace(belief=self.belief._replace(mean=mean), chi_squared=chi_squared)
+
+
+def likely_limit(count: int) -> float:
+    """The chi-squared of so many observations that chance seldom exceeds."""
+    return count + UNLIKELY * math.sqrt(2 * count)
 
 
 def solved(emulator: Emulator, slope_weights: Array, at_zero: Array, widening: Widening) -> Regression:
@@ -123,14 +137,40 @@ def regression(emulator: Emulator, slopes: Slopes) -> Regression:
 
     A narrow posterior can sit between two jumps, where the model looks smooth and yet misses the data.
     Such a misfit is evidence of roughness further out, so W then takes a share of all the runs' residuals.
+    A misfit that this cannot explain either is the model's own error. As in any regression, the mean then
+    stays that of the stated errors, and the width follows the misfit.
     """
 
     def with_parts(*more: Residuals) -> Regression:
         return solved(emulator, slopes.weights, slopes.at_zero, Widening([slopes.curvature, slopes.roughness, *more]))
 
-    narrow, count = with_parts(), slopes.at_zero.size
-    if narrow.chi_squared < count + UNLIKELY * math.sqrt(2 * count):
+    count = slopes.at_zero.size
+    narrow, limit = with_parts(), likely_limit(count)
+    if narrow.chi_squared < limit:
         return narrow
-    wider = [with_parts(Residuals(math.sqrt(share) * emulator.left_out, SHRINKAGE)) for share in WIDER_SHARES]
-    best = min(wider, key=lambda candidate: candidate.deviance)
-    return best if best.deviance < narrow.deviance - EVIDENCE else narrow
+    wider = (with_parts(Residuals(math.sqrt(share) * emulator.left_out, SHRINKAGE)) for share in WIDER_SHARES)
+    # The rival explanation is that all the errors are too small by one factor.
+    rival = narrow.deviance - narrow.chi_squared + count * (1 + math.log(narrow.chi_squared / count))
+    for candidate in wider:
+        if candidate.chi_squared < limit and candidate.deviance < min(narrow.deviance - EVIDENCE, rival):
+            return candidate
+    excess = math.sqrt(narrow.chi_squared / limit)
+    return narrow._replace(belief=narrow.belief._replace(sigma=narrow.belief.sigma / excess), excess=excess)
+
+
+def downhill(emulator: Emulator, before: Belief, after: Regression, normals: Array) -> Regression:
+    """Shorten the move from one belief's mean to the next until the emulator confirms it.
+
+    Gauss-Newton leaves out the curvature that a large misfit brings, and would swing from side to side.
+    """
+    offsets = before.shaped(normals)
+
+    def cost(mean: Array) -> float:
+        return half_square(mean) + half_square(after.widening(emulator.mean_over(mean + offsets)))
+
+    start, move = cost(before.mean), after.belief.mean - before.mean
+    promised = start - after.chi_squared / 2
+    for share in 0.5 ** np.arange(HALVINGS):
+        if start - cost(before.mean + share * move) >= KEPT * share * promised:
+            break
+    return after if share == 1 else after.centred_at(before.mean + share * move)

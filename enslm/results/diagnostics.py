@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -47,10 +48,11 @@ def fit_statistics(data: Data, background: Array, analysis: Array, cost: float) 
     return statistics | {"chi_squared": 2 * cost, "p_value": float(chdtrc(data.values.size, 2 * cost))}
 
 
-def misfit_warning(statistics: Mapping[str, float]) -> str | None:
-    """What to tell the user if the cost is far too high."""
-    ratio = statistics["chi_squared"] / statistics["observations"]
-    if statistics["p_value"] > UNLIKELY or ratio < EXCESS:
+def misfit_warning(diagnostics: Mapping[str, Any]) -> str | None:
+    """What to tell the user if the cost is far too high, even with any roughness counted as error."""
+    chi_squared = min(diagnostics["chi_squared"], diagnostics.get("widened_chi_squared", math.inf))
+    ratio = chi_squared / diagnostics["observations"]
+    if chdtrc(diagnostics["observations"], chi_squared) > UNLIKELY or ratio < EXCESS:
         return None
     return (
         f"The stated errors cannot explain the data: chi-squared is {ratio:.3g} per observation, and should be near 1. "

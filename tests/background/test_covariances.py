@@ -102,7 +102,13 @@ def test_transforms(transform, physical, jacobian, rng):
     result = enslm.solve(Problem(forward, background, Observations(y, std=0.2)))
     mean, sd, _ = scipy_map(lambda u: H @ physical(u), np.zeros(2), np.eye(2), y, 0.2)
     np.testing.assert_allclose(result.analysis, physical(mean), atol=2e-3)
-    np.testing.assert_allclose(result.spread, physical(mean + sd * rng.standard_normal((10**5, 2))).std(0), rtol=0.03)
+    linearised = physical(mean + sd * rng.standard_normal((10**5, 2))).std(0)
+    unchecked = enslm.solve(Problem(forward, background, Observations(y, std=0.2)), check_members=False)
+    np.testing.assert_allclose(unchecked.spread, linearised, rtol=0.03)
+    if not jacobian and transform != (None, 2):  # the members' runs show these posteriors to be far from Gaussian
+        u = rng.standard_normal((10**6, 2))
+        weights = np.exp(-0.5 * np.sum((physical(u) @ H.T - y) ** 2, axis=1) / 0.2**2)
+        np.testing.assert_allclose(result.spread, np.sqrt(np.cov(physical(u).T, aweights=weights).diagonal()), rtol=0.1)
     assert ((result.ensemble > physical(-200)) & (result.ensemble < physical(200))).all()
 
 

@@ -38,7 +38,7 @@ def flagged(column, observed=None, first=False):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_marker_is_a_failure_just_as_nan_is(method):
     def dry(x):
-        return x[0] < -1.5 if method != "slm" else 1e-12 < x[0] - MEMBERS[:, 0].mean() < 1e-3
+        return x[0] < -1.5 if method != "slm" else x[0] < MEMBERS[:, 0].mean() - 0.05
 
     expected = solve(problem(drying(np.nan, dry)), method, max_evaluations=150)
     assert expected.failures
