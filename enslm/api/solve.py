@@ -180,7 +180,8 @@ class Plan:
         message, notes = solution.stop.message, solution.notes
         if solution.without_effect is not None and solution.without_effect.size:
             names = names_of(self.states, solution.without_effect)
-            message, notes = f"{message} No observation responds to {_listed(names)}.", notes | {"no_effect": names}
+            message += f" The observations hardly respond to {_listed(names)}."
+            notes = notes | {"no_effect": names}
         result = Result(
             analysis=unpack(physical(solution.analysis)),
             spread=unpack(spread),
@@ -197,7 +198,7 @@ class Plan:
             settings=self.settings,
             predictions=stack(outputs, self.observed) if any(output is not None for output in outputs) else None,
         )._vetted()
-        if result.success and (warning := misfit_warning(statistics)):
+        if result.success and (warning := misfit_warning(result.diagnostics)):
             warn(warning)
         return result
 

@@ -28,8 +28,8 @@ def insensitive() -> Halt:
     """The end of a run whose model ignores its input."""
     return Halt(
         Status.INSENSITIVE,
-        "The model ignores its input: its output did not change when the state moved by a background "
-        "standard deviation. Check that it reads the state that it is given.",
+        "The model ignores its input: its output did not change when the state moved by several background "
+        "standard deviations. Check that it reads the state that it is given.",
     )
 
 

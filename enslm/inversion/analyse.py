@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..background.roots import EnsembleRoot
-from ..core.errors import warn
+from ..core.errors import InputError, warn
 from ..core.runs import Array, Runs, succeeded
 from ..core.status import Halt, Status
 from ..problem.flat import FlatProblem
@@ -64,19 +64,32 @@ def _surveyed(route: Route, request: Request) -> Runs[Analysis]:
     start = yield from first_point(request, problem.prior)
     request = dataclasses.replace(request, first=start)
     together = request.policy.whole_batches and problem.prior.root.rank >= LINE_NODES.size
+    curved = False
     for shortcut in (request.policy.thrifty and not problem.noisy, False):
         try:
             found = yield from survey(problem, start, context, shortcut, together)
             found = (yield from repeats(problem, start, found)) if problem.noisy else found
         except Halt as halt:
             return at_the_start(request, start, halt.stop)._replace(notes={"route": route.name, "estimate": "start"})
+        found = found._replace(nearly_linear=False) if curved else found
         known = dataclasses.replace(problem, linear=found.linear, noisy=bool(found.noise))
         surveyed = dataclasses.replace(request, problem=known, survey=found)
-        analysis = yield from _follow(*((route, surveyed) if route.tapers else choose_route(surveyed)))
+        analysis = yield from _follow(*_chosen_again(route, surveyed))
         if not found.linear or _was_straight(analysis):
             break
+        curved = True
         context.branch("curved")
     return analysis
+
+
+def _chosen_again(route: Route, request: Request) -> tuple[Route, Request]:
+    """The route for what the survey found. The sites stay where the localised root would be too large to form."""
+    try:
+        return choose_route(request)
+    except InputError:
+        if not route.tapers:
+            raise
+        return route, request
 
 
 def _was_straight(analysis: Analysis) -> bool:

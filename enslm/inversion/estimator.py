@@ -136,7 +136,7 @@ class MapEstimator(Estimator):
         step = (trial.latent - self.point.latent) * self.problem.prior.root.inverse_std
         if math.sqrt(np.mean(step**2)) <= SHORT:
             self.looks_left -= 1
-            if (yield from jumps_between(self.problem, self.point, trial.latent, trial.misfit, j)):
+            if (yield from jumps_between(self.problem, self.point, trial.latent, trial.misfit, j, self.request.grain)):
                 raise Halt(Status.STALLED, "The model jumps within a short step, so its derivatives mislead.")
 
     def _reused(self, held: Held, mu: float, j: int) -> Quadratic | None:
@@ -258,7 +258,7 @@ class MapEstimator(Estimator):
         if self._trial_failed:
             return too_many_failures(self.context, MANY_REJECTIONS, MANY_REJECTIONS).stop if final else None
         directions = min(self.point.misfit.size, self.point.control.size)
-        if distance < (FLOOR if self.lineariser.faithful else 0.5 * math.sqrt(directions)):
+        if distance < (FLOOR if self.lineariser.faithful and not self.request.grain else 0.5 * math.sqrt(directions)):
             message = f"At the limit of the linearisation's accuracy, {distance:.2g} posterior standard deviations."
             return Stop(Status.NOISE_FLOOR, message)
         message = (

@@ -101,6 +101,11 @@ class Request:
         return self.settings.difference_step or surveyed
 
     @property
+    def grain(self) -> float:
+        """The length of the rounding or noise in the whitened outputs."""
+        return self.survey.grain if self.survey else 0.0
+
+    @property
     def may_regress(self) -> bool:
         """Whether the user has left it to the analysis how to linearise a black box."""
         problem, settings = self.problem, self.settings

@@ -30,6 +30,7 @@ from .estimator import MapEstimator
 from .noisy import descend_through_noise
 from .parts import Analysis, Parts, Request
 from .posteriors import path_posterior, root_posterior, site_posterior
+from .survey import BEYOND
 from .wishart import WishartTerm
 
 SMALL = 200
@@ -39,8 +40,14 @@ SMALL_MATRIX = 2**25
 ROUGH, ROUGH_FOR_MANY = 1e-3, 1e-2
 """The roughness, as a length in observation errors, above which a regression is taken. With many controls it
 learns more slowly than aimed differences do, and the weaker modes can be given long steps."""
-BEYOND_NOISE = 3.0
-"""Roughness that is this many times the noise between repeats will not average out."""
+FINE_GRAIN = 0.15
+"""With many controls, long differences beat a regression on rounding or noise up to this share of each error."""
+GRAINS = 5.0
+"""Such differences cannot place the minimum closer than this many times the grain."""
+MOST_REGRESSED = 500
+"""A rough, localised problem with more observations than this needs the sites more than a regression."""
+ACROSS = 2.0
+"""Its differences are then this long, in background standard deviations, so as to span the jumps as members do."""
 FAIR_SHARE = 0.62
 """The default tolerance of `directions` on a nonlinear black box. That last step is taken, and each batch's is about
 half of the one before, so what remains adds less than 0.1 to the cost."""
@@ -75,7 +82,12 @@ def _spanned(request: Request) -> Request:
 
 
 def _prober(request: Request) -> Prober:
-    return (Format1Prober if request.replaying else Prober)(request.problem, request.context, request.step)
+    problem, context = request.problem, request.context
+    if request.replaying:
+        return Format1Prober(problem, context, request.step)
+    prober = Prober(problem, context, request.step, certain=problem.linear and request.survey is None)
+    prober.stalls = request.policy.thrifty and request.may_regress and problem.prior.root.rank <= OWN_VARIANCE
+    return prober
 
 
 def _in_root_controls(
@@ -116,9 +128,9 @@ def _directions(request: Request) -> Runs[Analysis]:
     prior = request.problem.prior
     if not prior.wishart:
         request = _with_root(request, leading(prior.root, SKETCHED_BATCHES * request.problem.members))
-    lineariser = FreshDirections(_prober(request), THRIFTY if request.policy.thrifty else Pace())
+    lineariser = FreshDirections(_prober(request), THRIFTY if request.policy.thrifty else Pace(), request.grain)
     if request.policy.thrifty and request.may_regress and not (request.problem.linear or prior.wishart):
-        lineariser.tolerance = FAIR_SHARE
+        lineariser.tolerance = max(FAIR_SHARE, GRAINS * request.grain)
     return _in_root_controls(request, lineariser)
 
 
@@ -139,7 +151,11 @@ def _local(request: Request) -> Runs[Analysis]:
     else:
         sites = interpolation_sites(kernel, problem.matrix, problem.data)
     controls = SiteControls(problem.prior, sites)
-    lineariser = AtSites(problem, controls, EveryColumn(_prober(request)))
+    prober = _prober(request)
+    prober.stalls = False
+    if _is_rough(request) and not problem.cycled:
+        prober.step = ACROSS
+    lineariser = AtSites(problem, controls, EveryColumn(prober))
     parts = Parts(problem, controls, lineariser, functools.partial(site_posterior, problem, controls), request.term)
     return descend(request, parts)
 
@@ -180,6 +196,8 @@ def _needs_sites(request: Request) -> bool:
     problem, root = request.problem, request.problem.prior.root
     if problem.matrix is not None or problem.cycled:
         return True
+    if _is_rough(request) and problem.data.values.size <= MOST_REGRESSED:
+        return False
     return root.size > SMALL and problem.derivatives is None and root.rank <= problem.members
 
 
@@ -189,7 +207,9 @@ def _is_rough(request: Request) -> bool:
     if found is None or found.roughness is None or (not request.may_regress and not request.problem.noisy):
         return False
     limit = ROUGH if request.problem.prior.root.rank <= OWN_VARIANCE else ROUGH_FOR_MANY
-    return found.roughness > max(limit, BEYOND_NOISE * (found.noise or 0))
+    if found.grainy and request.problem.prior.root.rank > OWN_VARIANCE:
+        limit = FINE_GRAIN * math.sqrt(request.problem.data.values.size)
+    return found.roughness > max(limit, BEYOND * (found.noise or 0))
 
 
 def _may_be_regressed(request: Request) -> bool:

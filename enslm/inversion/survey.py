@@ -32,8 +32,14 @@ NUDGE, TRIES = 0.93, 5
 """A run on the line that fails is moved by this factor towards the centre, up to so many times."""
 CLEAN = 1e-3
 """The error, as a share of the change, that a difference of the shortest step may have."""
-CLEAR, LONGEST = 30, 0.1
+CLEAR, LONGEST = 30, 0.3
 """A longer step is at least this many times the roughness, and at most this many standard deviations."""
+GRAINY = 0.1
+"""A shortest step that changes nothing, or by this share of the roughness, shows rounding or noise and not jumps."""
+BEYOND = 3.0
+"""Roughness that is this many times the noise or the grain is of another kind, and will not average out."""
+FAR = 3.0
+"""A model that ignores moves of this many standard deviations ignores its input."""
 REPEATS = 3
 LENIENT_FALL, JUMP_SHARE = 0.3, 0.03
 """On a long line, only a floor that falls no faster than this, and is this share of the curvature, counts as a jump."""
@@ -50,6 +56,13 @@ class Survey(NamedTuple):
     nearly_linear: bool = False
     noise: float | None = None
     """The length of the standard deviations between repeated runs, where the user has said that they vary."""
+    grainy: bool = False
+    """Whether the roughness is the same at every scale. Long differences then rise above it."""
+
+    @property
+    def grain(self) -> float:
+        """The roughness that any two runs will show."""
+        return self.roughness or 0.0 if self.grainy else 0.0
 
 
 def survey(
@@ -94,8 +107,17 @@ def survey(
             line, length = None, ZOOM * length
     assert line is not None
     if not (first[:2].any() or line.any()):
-        raise insensitive()
+        return (yield from _beyond_a_plateau(problem, start, np.vstack([offset, direction])))
     return _from_line(nodes, line, length)._replace(nearly_linear=bool(scale == 1 and bend <= NEARLY and size > 1))
+
+
+def _beyond_a_plateau(problem: FlatProblem, start: Point, offsets: Array) -> Runs[Survey]:
+    """Nothing has moved. A model that answers only to a far longer move is as rough as its answer is large."""
+    changes = yield from _changes(problem, start, start.latent + FAR * np.vstack([offsets, -offsets]), (0, "plateau"))
+    sizes = np.linalg.norm(changes[succeeded(changes)], axis=1)
+    if not sizes.any():
+        raise insensitive()
+    return Survey(LONGEST, float(sizes.max()))
 
 
 def _line(
@@ -129,10 +151,13 @@ def repeats(problem: FlatProblem, start: Point, found: Survey) -> Runs[Survey]:
     return found._replace(noise=noise)
 
 
-def jumps_between(problem: FlatProblem, start: Point, end: Array, misfit: Array, j: int) -> Runs[bool]:
+def jumps_between(
+    problem: FlatProblem, start: Point, end: Array, misfit: Array, j: int, grain: float = 0.0
+) -> Runs[bool]:
     """Whether roughness explains a surprise on the way to the transformed state `end`, which had this misfit.
 
-    The survey's own line can pass between rare jumps. This one may be long, so its test is lenient.
+    The survey's own line can pass between rare jumps. This one may be long, so its test is lenient. Roughness
+    of about the known `grain` is no news.
     """
     nodes = np.sort(NODES)
     shares = (nodes[1:-1] - nodes[0]) / (nodes[-1] - nodes[0])
@@ -140,7 +165,7 @@ def jumps_between(problem: FlatProblem, start: Point, end: Array, misfit: Array,
     if not succeeded(inner).all():
         return False
     found = roughness_along(np.vstack([0 * misfit, inner, misfit - start.misfit]), nodes, LENIENT_FALL)
-    return found.level > max(JUMP_SHARE * float(np.linalg.norm(found.curvature)), NEARLY)
+    return found.level > max(JUMP_SHARE * float(np.linalg.norm(found.curvature)), NEARLY, BEYOND * grain)
 
 
 def _changes(problem: FlatProblem, start: Point, states: Array, key: tuple[int, str]) -> Runs[Array]:
@@ -166,4 +191,6 @@ def _from_line(nodes: Array, changes: Array, length: float) -> Survey:
     # A difference errs by about 2 noise / h + h curvature / 2, which is least at h = 2 sqrt(noise / curvature).
     noise, curvature = float(np.linalg.norm(found.floor)), float(np.linalg.norm(found.curvature))
     balanced = 2 * length * math.sqrt(noise / max(curvature, 1e-300))
-    return Survey(min(max(balanced, CLEAR * noise, SHORTEST), LONGEST * length / LINE), found.level)
+    change = np.linalg.norm(changes[-1] - changes[0])
+    grainy = bool(change == 0 or change > GRAINY * found.level)
+    return Survey(min(max(balanced, CLEAR * noise, SHORTEST), LONGEST * length / LINE), found.level, grainy=grainy)

@@ -81,8 +81,10 @@ class FreshDirections(Lineariser):
     tolerance = 0.05
     advice = "Raise members, or give Forward a Jacobian or an adjoint. " + Lineariser.advice
 
-    def __init__(self, prober: Prober, pace: Pace) -> None:
+    def __init__(self, prober: Prober, pace: Pace, grain: float = 0.0) -> None:
         self.prober, self.problem, self.context, self.pace = prober, prober.problem, prober.context, pace
+        self.grain = grain
+        """The length of the rounding or noise in the whitened outputs."""
         self.root, self.runs = self.problem.prior.root, self.problem.members
         self.group = control_groups(self.root) if pace.aimed else np.zeros(self.root.rank, int)
         self.memory = Memory(np.full(self.root.rank, -1), np.full(self.group.max() + 1, np.nan))
@@ -187,7 +189,14 @@ class FreshDirections(Lineariser):
             return math.inf
         residual = point.misfit + jacobian.apply(jacobian.step(point.control, point.misfit, 1.0))
         missed_slopes = (checks - jacobian.apply(signs)) @ residual
-        return math.sqrt(np.mean(missed_slopes**2))
+        return math.sqrt(max(np.mean(missed_slopes**2) - self._grain_variance(signs, residual), 0.0))
+
+    def _grain_variance(self, signs: Array, residual: Array) -> float:
+        """What the grain of a difference's two runs adds to the square of a check's slope along the residual."""
+        if not (self.grain and self.prober.step):
+            return 0.0
+        lengths = self.prober.lengths(self.root.apply(signs), self.prober.step)
+        return 2 * self.grain**2 * float(np.mean(residual**2) * np.mean(lengths**-2))
 
     def _check_progress(self, memory: Memory, images: Array) -> None:
         """Give up where the controls are too many to sweep, and the latest batches gained next to nothing."""

@@ -1,10 +1,13 @@
 """The slope of the model along given offsets, by forward differences."""
 
+from collections import Counter
+
 import numpy as np
 
 from ..core.failures import insensitive
 from ..core.runs import Array, Context, Key, Runs, succeeded
 from ..core.shortcuts import every, largest, some
+from ..core.status import Halt, Status
 from ..problem.flat import FlatProblem, Point
 from .differences import finite_differences
 
@@ -12,6 +15,10 @@ SHORTEST = 1e-6
 """The difference step for a clean model in double precision, in background standard deviations."""
 RETREAT = -0.8
 """The factor on the step of a run that failed: the other side may be where the model works."""
+WIDE = (1.0, -1.0, 3.0, -3.0)
+"""The steps that are tried in turn along an offset where no output moves."""
+PLATEAU_STEPS = 4
+"""So many linearisations on a plateau are enough to cross a threshold that the data ask for."""
 STEEPEST = 1e100
 """A slope beyond this cannot be squared, and counts as a failed run."""
 
@@ -19,14 +26,19 @@ STEEPEST = 1e100
 class Prober:
     """Takes differences that move the most affected cell by `step` background standard deviations.
 
-    An offset along which no output moves is tried again a whole standard deviation long, on both
-    sides if need be. So a slope of zero never comes from an input that the model rounds or clips.
+    An offset along which no output moves is tried again, up to three standard deviations long on either
+    side. So a slope of zero never comes from an input that the model rounds or clips. Only a model that
+    the user has said is linear is `certain` enough to do without.
     """
 
-    def __init__(self, problem: FlatProblem, context: Context, step: float | None) -> None:
-        self.problem, self.context, self.step = problem, context, step
+    def __init__(self, problem: FlatProblem, context: Context, step: float | None, certain: bool = False) -> None:
+        self.problem, self.context, self.step, self.certain = problem, context, step, certain
         self.idle: set[int] = set()
         """Fingerprints of the offsets that had no effect even then."""
+        self.plateaus: Counter[int] = Counter()
+        """How often each offset has had an effect only then."""
+        self.stalls = False
+        """Whether to give up on a plateau that the steps do not leave, because a regression can take over."""
 
     def slopes(self, point: Point, offsets: Array, j: int, attempts: int = 10) -> Runs[Array]:
         """The whitened change in the prediction along each offset, with NaN rows where runs kept failing."""
@@ -40,21 +52,36 @@ class Prober:
         flat = [
             k for k in np.flatnonzero(~slopes.any(axis=1)) if offsets[k].any() and _mark(offsets[k]) not in self.idle
         ]
-        for side in () if self.problem.linear and self.step is None else (1.0, -1.0):
-            if flat:
-                lengths, key = self.lengths(offsets[flat], side), (j, f"probe-wide-{side:+.0f}")
-                slopes[flat] = np.nan_to_num((yield from self._differences(point, offsets[flat], lengths, key)))
-                flat = [k for k in flat if not slopes[k].any()]
+        if flat and not self.certain and (yield from self._any_effect(point, offsets[flat], j)):
+            marks = {k: _mark(offsets[k]) for k in flat}
+            for step in WIDE:
+                if flat:
+                    lengths, key = step / self._reach(offsets[flat]), (j, f"probe-wide-{step:+.0f}")
+                    slopes[flat] = np.nan_to_num((yield from self._differences(point, offsets[flat], lengths, key)))
+                    flat = [k for k in flat if not slopes[k].any()]
+            self.plateaus.update(mark for k, mark in marks.items() if k not in flat)
+            if self.stalls and max(self.plateaus.values(), default=0) > PLATEAU_STEPS:
+                raise Halt(Status.STALLED, "The model is flat here and not further out, so its derivatives mislead.")
         self.idle |= {_mark(offsets[k]) for k in flat}
         if j == 0 and not slopes.any():
             raise insensitive()
+
+    def _any_effect(self, point: Point, offsets: Array, j: int) -> Runs[bool]:
+        """Move along all the offsets at once, so that unknowns without effect cost two runs between them."""
+        sizes = self.context.rng(j, "probe-all").uniform(0.9, 1.0, len(offsets))  # so that none cancels another
+        both = np.outer([1.0, -1.0], (sizes / self._reach(offsets)) @ offsets)
+        return bool((yield from self._differences(point, both, max(WIDE) / self._reach(both), (j, "probe-all"))).any())
+
+    def _reach(self, offsets: Array) -> Array:
+        """How far each offset moves the most affected cell, in background standard deviations."""
+        reach = np.abs(offsets * self.problem.prior.root.inverse_std).max(axis=1)
+        return np.where(reach > 0, reach, 1.0)
 
     def lengths(self, offsets: Array, step: float) -> Array:
         """The multiple of each offset that is one step. A linear model takes the whole offset."""
         if self.problem.linear and self.step is None:
             return np.ones(len(offsets))
-        reach = np.abs(offsets * self.problem.prior.root.inverse_std).max(axis=1)
-        return step / np.where(reach > 0, reach, 1.0)
+        return step / self._reach(offsets)
 
     def retried(self, point: Point, offsets: Array, lengths: Array, j: int, attempts: int) -> Runs[Array]:
         """The slopes of the predictions. The `lengths` of runs that fail are changed, and tried again."""

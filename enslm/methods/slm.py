@@ -44,6 +44,7 @@ def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solu
     else:
         ensemble = members.latents
     assert analysis.request is not None
+    probed = analysis.minimum.jacobian if analysis.stop.status.success else None
     return Solution(
         point.latent,
         ensemble,
@@ -55,7 +56,9 @@ def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solu
         notes | {"degrees_of_freedom": posterior.signal},
         predictions=None if members is None else members.outputs,
         physical_spread=posterior.physical_spread,
-        without_effect=without_effect(analysis.request.problem.prior.root, analysis.minimum.jacobian),
+        without_effect=without_effect(
+            analysis.request.problem.prior.root, probed, regressed=analysis.centre is not None
+        ),
     )
 
 

@@ -133,15 +133,16 @@ BACKGROUNDS = {
 
 
 @pytest.mark.parametrize("kind", BACKGROUNDS)
-def test_a_rough_model_of_a_field_with_every_background(kind, rng):
+@pytest.mark.parametrize(("grain", "route"), [(0.1, "directions"), (0.25, "regression")])
+def test_a_rough_model_of_a_field_with_every_background(kind, grain, route, rng):
     members, truth, _ = ring(90, 40, rng, length=10)
     background = BACKGROUNDS[kind](Gaussian(0 * truth, enslm.Matern(1, 10)), members)
     y = truth[::9] + 0.3 * rng.standard_normal(10)
     smooth, rough = (
         solve(Problem(model, background, Observations(y, std=0.3)), max_evaluations=330)
-        for model in (lambda x: x.values[::9], lambda x: x.values[::9].round(1))
+        for model in (lambda x: x.values[::9], lambda x: grain * (x.values[::9] / grain).round())
     )
-    assert rough.success and rough.diagnostics["route"] == "regression"
+    assert rough.success and rough.diagnostics["route"] == ("regression" if kind == "ensemble" else route)
     assert rms((rough.analysis - smooth.analysis) / smooth.spread) < 0.2
     assert rms(rough.spread) == pytest.approx(rms(smooth.spread), rel=0.1)
 
