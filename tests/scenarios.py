@@ -1,4 +1,4 @@
-"""One small run of every route, baseline and kind of cycling. `format1/scenarios` holds what format 1 stored for each.
+"""One small run of every route, baseline and kind of cycling. The `format` folders hold what was stored for them.
 
 A scenario is called with `watch`, which wraps its model, and with more options for the call. Stored files depend
 on every number here, so add scenarios and never change one.
@@ -162,6 +162,14 @@ def subsampled_fit(watch, **options):
 
 
 SCENARIOS |= {"fit-exact": exact_fit, "fit-noisy": noisy_fit, "fit-subsampled": subsampled_fit}
+
+
+def rough_solve(watch, **options):
+    problem = enslm.Problem(watch(lambda state: bend(state.values).round(1)), field(6), observed(6, 1))
+    return enslm.solve(problem, members=8, seed=3, **options)
+
+
+SINCE_FORMAT_2 = {"solve-rough": rough_solve}
 
 
 def campaign(path):
