@@ -28,9 +28,14 @@ def sample_posterior(fit: Fit, rng: np.random.Generator) -> Array:
     if rows.shape[1] > len(rows):  # the same lengths in fewer dimensions
         rows = np.linalg.qr(rows.T)[1].T
 
+    def misfit_cost(points: Array) -> Array:
+        return 0.5 * np.sum((rows[0] + emulator.weights(points) @ rows[1:]) ** 2, axis=1)
+
+    # The runs cover the posterior. A fit far better than any of theirs is the emulator's invention beyond them.
+    least = misfit_cost(emulator.controls).min() - belief.mean.size - STUCK
+
     def cost(points: Array) -> Array:
-        misfits = rows[0] + emulator.weights(points) @ rows[1:]
-        return 0.5 * (np.sum(points**2, axis=1) + np.sum(misfits**2, axis=1))
+        return 0.5 * np.sum(points**2, axis=1) + np.maximum(misfit_cost(points), least)
 
     points = belief.mean + belief.shaped(rng.standard_normal((CHAINS, belief.mean.size)))
     costs, kept = cost(points), []

@@ -108,7 +108,13 @@ def survey(
     assert line is not None
     if not (first[:2].any() or line.any()):
         return (yield from _beyond_a_plateau(problem, start, np.vstack([offset, direction])))
-    return _from_line(nodes, line, length)._replace(nearly_linear=bool(scale == 1 and bend <= NEARLY and size > 1))
+    found = _from_line(nodes, line, length)._replace(nearly_linear=bool(scale == 1 and bend <= NEARLY and size > 1))
+    # An output that is rounded so coarsely that the line stays on one step is at least as rough as the others.
+    on_the_line = (line != line[0]).any(axis=0)
+    if found.grainy and on_the_line.any():
+        responsive = on_the_line | first[:2].any(axis=0)
+        found = found._replace(roughness=found.grain * math.sqrt(responsive.sum() / on_the_line.sum()))
+    return found
 
 
 def _beyond_a_plateau(problem: FlatProblem, start: Point, offsets: Array) -> Runs[Survey]:

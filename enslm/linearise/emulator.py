@@ -101,12 +101,16 @@ class Emulator:
         for _ in range(2 * ROUNDS if last is None else ROUNDS):
             precision, _ = self._precision(variances, curves, older)
             variances = self._improved(variances, curves, older, precision, offsets)
-        precision, averaging = self._precision(variances, curves, older)
+        precision, kernel = self._precision(variances, curves, older)
+        alpha = precision @ offsets
+        # Without noise the kernel is nearly singular. One step of refinement wins back the digits that this costs.
+        left = offsets - kernel @ alpha
+        alpha += precision @ (left - left.mean(axis=0))
 
         self.variances = variances
-        self.alpha = precision @ offsets
+        self.alpha = alpha
         """(K, m). Every value and slope of the emulator is a combination of these rows."""
-        self.constant = misfits[-1] + averaging @ offsets
+        self.constant = misfits[-1] + (offsets - kernel @ alpha).mean(axis=0)
         self.left_out = self.alpha / precision.diagonal()[:, None]
         """Each run's misfit less what the others predict for it (Rasmussen and Williams 2006, section 5.4.2)."""
 
@@ -121,13 +125,13 @@ class Emulator:
         return _matern(np.maximum(squared, 0))
 
     def _precision(self, variances: Variances, curves: Array, older: Array) -> tuple[Array, Array]:
-        """inv(K) with an unknown constant projected out, and the weights that estimate that constant."""
+        """inv(K) with an unknown constant projected out, and K."""
         scaled = self.controls * np.sqrt(self._slope_variances(variances))
         kernel = scaled @ scaled.T + np.tensordot(variances.curved, curves, 1)
         kernel.flat[:: len(kernel) + 1] += variances.noise @ older + JITTER * kernel.diagonal().mean()
         inverse = scipy.linalg.cho_solve(scipy.linalg.cho_factor(kernel), np.eye(len(kernel)))
         sums = inverse.sum(axis=0)
-        return inverse - np.outer(sums, sums) / sums.sum(), sums / sums.sum()
+        return inverse - np.outer(sums, sums) / sums.sum(), kernel
 
     def _improved(self, old: Variances, curves: Array, older: Array, precision: Array, offsets: Array) -> Variances:
         """One round of the fixed-point rule, with each output's own factor at its likeliest value."""

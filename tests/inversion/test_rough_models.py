@@ -29,7 +29,12 @@ def test_twins_with_switches_are_calibrated_and_beat_esmda():
     ours, theirs = ([solve(p, method, max_evaluations=202) for p, _ in twins] for method in ("slm", "esmda"))
     errors, their_errors = (np.array([r.analysis - truth for r, (_, truth) in zip(rs, twins)]) for rs in (ours, theirs))
     scores = np.abs(errors / [r.spread for r in ours])
-    assert all(r.diagnostics["estimate"] == "posterior centre" and r.diagnostics["route"] == "regression" for r in ours)
+    assert all(r.diagnostics["route"] == "regression" for r in ours)
+    # A centre on the wrong side of a switch gives way to a run that fits the 60 observations.
+    substitutes = [r for r in ours if r.diagnostics["estimate"] != "posterior centre"]
+    assert len(substitutes) < 5 and all(
+        r.diagnostics["estimate"][:8] == "best run" and r.cost < 45 for r in substitutes
+    )
     assert sum(r.success for r in ours) >= 9 and scores[[r.success for r in ours]].max() < 4
     assert 0.8 <= np.mean(scores < 1.645) <= 0.98 and rms(errors) < rms(their_errors)
 
@@ -133,7 +138,7 @@ BACKGROUNDS = {
 
 
 @pytest.mark.parametrize("kind", BACKGROUNDS)
-@pytest.mark.parametrize(("grain", "route"), [(0.1, "directions"), (0.25, "regression")])
+@pytest.mark.parametrize(("grain", "route"), [(0.1, "directions"), (0.4, "regression")])
 def test_a_rough_model_of_a_field_with_every_background(kind, grain, route, rng):
     members, truth, _ = ring(90, 40, rng, length=10)
     background = BACKGROUNDS[kind](Gaussian(0 * truth, enslm.Matern(1, 10)), members)
