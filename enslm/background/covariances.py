@@ -18,8 +18,9 @@ from ..localisation.taper import Localisation
 from .composite import block_root, localised_root, sum_root
 from .ensemble import Ensemble
 from .matern import MaternShape
+from .neighbours import NeighbourRoot
 from .roots import DENSE, DiagonalRoot, EnsembleRoot, MatrixRoot, Root, principal_root
-from .stationary import FourierRoot, NeighbourRoot, circulant_spectrum
+from .stationary import FourierRoot, circulant_spectrum
 
 APART = 1e3
 """A distance, in lengths, at which cells are independent."""
