@@ -126,6 +126,16 @@ def ring(n, size, rng, length=3.0):
     )
 
 
+def varying_covariance(n, length=3.0, smooth=False):
+    """On a ring, with a length and a standard deviation that vary by half, after Paciorek and Schervish (2006)."""
+    angle = 2 * np.pi * np.arange(n) / n
+    lengths, std = length * (1 + 0.5 * np.sin(angle)), 1 + 0.4 * np.cos(angle + 1)
+    squares = np.add.outer(lengths**2, lengths**2) / 2
+    r = n / np.pi * np.abs(np.sin(np.subtract.outer(angle, angle) / 2)) / np.sqrt(squares)
+    shape = np.exp(-(r**2) / 2) if smooth else (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)
+    return shape * np.outer(lengths * std, lengths * std) / squares + 1e-8 * np.eye(n)
+
+
 def flaky(fn, by_state=False, share=0.1):
     """Fails in four ways, by chance or always for the same states."""
     rng = np.random.default_rng(5)

@@ -1,0 +1,1 @@
+"""Learn a covariance from pooled draws, regularised as far as held-out members show that it should be."""
