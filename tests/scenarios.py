@@ -75,6 +75,7 @@ solving("auto-width", lambda n: enslm.Ensemble(waves(n, 8)), 30, 2)
 solving("ensemble", lambda n: enslm.Ensemble(waves(n, 8), localization=None), 4)
 solving("wishart", lambda n: field(n).sampler(), 4)
 solving("pooled", lambda n: field(n).sampler(size=200, pool=True), 4, tolerance=0.1)
+solving("esmda-sampler", lambda n: field(n).sampler(), method="esmda")
 solving("transform", lambda n: enslm.Gaussian(ring(n) + 0.1, std=0.7, transform=(-2, 3)))
 solving("trials", field, trials=3)
 for method in ("eki", "teki", "adaptive-eki", "esmda", "lm-enrml", "etkf"):
@@ -113,12 +114,12 @@ class DriftingWithAdjoint(Drifting):
         return 0.95 * np.roll(dstate, -1) + 0.05 * np.cos(state) * dstate
 
 
-def in_time(name, call, n=6, stride=2, model=Drifting, **settings):
+def in_time(name, call, n=6, stride=2, model=Drifting, background=field, **settings):
     def scenario(watch, **options):
         times, state = np.arange(1.0, 7), waves(n, 1, seed=5).values[0]
         values = xr.DataArray([np.roll(state, int(t)) for t in times], {"time": times, **ring(n).coords}, ("time", "x"))
         observations = enslm.Observations(values.where(values.x % stride == 0), std=0.3)
-        return call(model(watch), field(n), observations, **{"members": 8, "seed": 3} | settings | options)
+        return call(model(watch), background(n), observations, **{"members": 8, "seed": 3} | settings | options)
 
     SCENARIOS[f"{call.__name__}-{name}"] = scenario
 
@@ -136,7 +137,9 @@ in_time("auto-width", enslm.cycle, 40, 1, localization="auto", members=5)
 in_time("parameters", enslm.cycle, parameters=RATE)
 in_time("letkf", enslm.cycle, 24, method="etkf", window=0, localization=4)
 in_time("esmda", enslm.cycle, method="esmda")
+in_time("sampler", enslm.cycle, background=lambda n: field(n).sampler())
 in_time("strong", enslm.smooth)
+in_time("sampler", enslm.smooth, background=lambda n: field(n).sampler(size=100))
 in_time("weak", enslm.smooth, model_error=0.01)
 in_time("parameters", enslm.smooth, parameters=RATE)
 
@@ -169,7 +172,10 @@ def rough_solve(watch, **options):
     return enslm.solve(problem, members=8, seed=3, **options)
 
 
-SINCE_FORMAT_2 = {"solve-rough": rough_solve}
+in_time("static-sampler", enslm.cycle, background=lambda n: field(n).sampler(max_draws=120), static=1)
+solving("footprints", lambda n: field(n).sampler(max_draws=120), 120, 10, check_members=False)
+SINCE_FORMAT_2 = {name: SCENARIOS.pop(name) for name in ("cycle-static-sampler", "solve-footprints")}
+SINCE_FORMAT_2["solve-rough"] = rough_solve
 
 
 def campaign(path):

@@ -11,7 +11,7 @@ from ..core.errors import InputError
 from ..core.runs import Array
 from ..execution.archives import to_archive
 from ..execution.attempts import Outcome
-from ..execution.checkpoint import Checkpoint
+from ..execution.checkpoint import Checkpoint, stored_format
 from ..execution.driver import Driver
 from ..execution.files import PathLike
 from ..forward.operator import Forward, Ticket
@@ -78,7 +78,7 @@ class AskTell:
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[tuple[Plan, Checkpoint]]:
-        plan = Plan(*self._arguments)
+        plan = Plan(*self._arguments, checkpoint_format=stored_format(self._path, TURN_SECONDS))
         with contextlib.closing(Checkpoint(self._path, plan.fingerprint(), wait=TURN_SECONDS)) as checkpoint:
             yield plan, checkpoint
 

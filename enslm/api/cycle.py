@@ -17,7 +17,7 @@ from ..cycling.divergence import divergence
 from ..cycling.logbook import Logbook
 from ..cycling.problem import TimeProblem
 from ..cycling.settings import Carried, checked_settings
-from ..execution.checkpoint import sketch
+from ..execution.checkpoint import sketch, stored_format
 from ..execution.driver import Driver, driving
 from ..execution.files import PathLike
 from ..execution.progress import Progress
@@ -74,8 +74,8 @@ def cycle(
         time_unit: for dates, the duration of one unit of model time.
         inflation: "auto" adapts it. Else a factor on the anomalies in each cycle, or None for none.
         localization: a half-width, "auto" or "none". The default is the `Ensemble`'s own, else none.
-        static: the share of a `Gaussian` background's covariance in every window. 1 is classic 4D-Var,
-            0 carries the covariance by the ensemble, and a value between is a hybrid.
+        static: the share of the background's covariance in every window. 1 is classic 4D-Var, 0 carries
+            the covariance by the ensemble, and a value between is a hybrid. A `Sampler` draws in each window.
         model_error: Q, the covariance of the error that the model gains from one observation time
             to the next, in any form that `Gaussian` takes as `cov`. It makes the constraint weak.
         parameters: keywords of the model to estimate with the state, each with its prior.
@@ -88,7 +88,7 @@ def cycle(
         **options: the method's own.
     """
     check_run(seed, max_evaluations)
-    context = Context(int(seed), budget=max_evaluations)
+    context = Context(int(seed), budget=max_evaluations, checkpoint_format=stored_format(checkpoint))
     whole = TimeProblem(
         model,
         background,
@@ -129,7 +129,10 @@ def cycle(
 
 def _run(cycler: Cycler, driver: Driver, logbook: Logbook, bar: Progress) -> tuple[Carried, Stop | None]:
     """Cycle from the first time, or from where the checkpoint stands, to the last or to a stop."""
-    carried, store, context = cycler.first(), driver.checkpoint, driver.context
+    store, context, sampled = driver.checkpoint, driver.context, cycler.whole.sampled
+    if sampled:
+        driver.run(cycler.draw(0))
+    carried = cycler.first()
     if store is not None:
         for page in store.snapshots("page"):
             logbook.enter(page)
@@ -138,8 +141,12 @@ def _run(cycler: Cycler, driver: Driver, logbook: Logbook, bar: Progress) -> tup
                 Carried.of(arrays),
                 (float(arrays["evaluations"]), int(arrays["failures"])),
             )
+    for done in range(cycler.settings.shift, carried.done, cycler.settings.shift) if sampled else ():
+        driver.run(cycler.draw(done))  # these come from the checkpoint
     while carried.done < cycler.count:
         try:
+            if sampled and carried.done:
+                driver.run(cycler.draw(carried.done))
             following, estimates, settled = driver.run(cycler.cycle(carried))
         except (Halt, ModelError) as error:
             status = error.stop.status if isinstance(error, Halt) else Status.MODEL_FAILED

@@ -12,6 +12,7 @@ from ..core.settings import parse_settings
 from ..core.status import Halt
 from ..cycling.problem import TimeProblem
 from ..cycling.smoother import smooth_in_stages
+from ..execution.checkpoint import stored_format
 from ..execution.driver import driving
 from ..execution.files import PathLike
 from ..forward.stepping import TimeModel
@@ -59,7 +60,8 @@ def smooth(
     The other arguments are those of `cycle`, and the options those of `solve` with "slm".
     """
     check_run(seed, max_evaluations)
-    settings, context = parse_settings(slm.Settings, options, "smooth"), Context(int(seed), budget=max_evaluations)
+    settings = parse_settings(slm.Settings, options, "smooth")
+    context = Context(int(seed), budget=max_evaluations, checkpoint_format=stored_format(checkpoint))
     whole = TimeProblem(
         model,
         background,
@@ -106,7 +108,12 @@ def _check_localisation(background: Background, whole: TimeProblem) -> None:
     localisation = background._localisation()
     if isinstance(localisation.width, float):
         raise InputError("smooth does not localise. Use cycle, or solve with a Window.")
-    if localisation.undecided and whole.prior.root.rank <= whole.size and Geometry(whole.states.fields):
+    if (
+        localisation.undecided
+        and not whole.sampled
+        and whole.prior.root.rank <= whole.size
+        and Geometry(whole.states.fields)
+    ):
         warn(
             "smooth does not localise, so localization='auto' has no effect. Use cycle, or solve with a Window, "
             "or give the Ensemble localization=None."

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..core.errors import InputError, check_choice, check_integer, warn
 from ..core.memory import require_memory
-from ..core.runs import Array, Context, Record, Runs
+from ..core.runs import CHECKPOINT_FORMAT, Array, Context, Record, Runs
 from ..core.settings import parse_settings
-from ..execution.checkpoint import sketch
+from ..execution.checkpoint import sketch, stored_format
 from ..execution.driver import driving
 from ..execution.files import PathLike
 from ..execution.fingerprints import of_problem
@@ -68,7 +68,9 @@ def solve(
         InputError: the input cannot be used.
         ModelError: the model fails at the background.
     """
-    plan = Plan(problem, method, members, seed, max_evaluations, noisy, callback, options, start)
+    plan = Plan(
+        problem, method, members, seed, max_evaluations, noisy, callback, options, start, stored_format(checkpoint)
+    )
     with driving(plan.function, plan.context, workers, progress, checkpoint, plan.fingerprint) as driver:
         return plan.result(driver.run(plan.start()))
 
@@ -94,6 +96,7 @@ class Plan:
         callback: Callable[[Record], object] | None,
         options: dict[str, Any],
         start: State | None = None,
+        checkpoint_format: int = CHECKPOINT_FORMAT,
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"Expected a Problem(forward, background, observations), not a {type(problem).__name__}.")
@@ -118,7 +121,7 @@ class Plan:
             f"Running {members:,} members of {self.states.size:,} unknowns and {self.observed.size:,} observations",
             "Use fewer members, or analyse a region at a time.",
         )
-        self.context = Context(int(seed), budget=max_evaluations)
+        self.context = Context(int(seed), budget=max_evaluations, checkpoint_format=checkpoint_format)
         if callback is not None:
             self.context.callback = lambda record: callback(record | {"state": self.states.unpack(record["state"])})
         self.function = problem.forward._flat(self.states, self.observed)
@@ -177,7 +180,7 @@ class Plan:
         spread = solution.physical_spread
         if spread is None:
             spread = prior.transform.spread(solution.analysis, solution.spread)
-        message, notes = solution.stop.message, solution.notes
+        message, notes = solution.stop.message, solution.notes | (prior.unknown.draws.notes() if prior.unknown else {})
         if solution.without_effect is not None and solution.without_effect.size:
             names = names_of(self.states, solution.without_effect)
             message += f" The observations hardly respond to {_listed(names)}."

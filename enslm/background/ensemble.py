@@ -56,7 +56,7 @@ class Ensemble(Background):
         if all(np.array_equal(member, self._members[0]) for member in self._members[1:]):
             raise InputError("The ensemble's members are all equal, so it has no covariance. Perturb them.")
 
-    def _prior(self, context: Context) -> Prior:
+    def _prior(self, context: Context, name: str = "background") -> Prior:
         root = EnsembleRoot(self._members, self._mean, self.inflation)
         return Prior(self._mean, root, self._transform, f"ensemble of {root.rank}")
 

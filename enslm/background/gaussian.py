@@ -44,9 +44,14 @@ class Gaussian(Background):
         z = rng.standard_normal(self._root.rank if size is None else (size, self._root.rank))
         return self._layout.unpack(self._transform.to_physical(self._mean + self._root.apply(z)))
 
-    def sampler(self, *, size: int | None = None, debias: bool = True, pool: bool = False) -> Sampler:
+    def sampler(
+        self, *, size: int | None = None, debias: bool = True, pool: bool | None = None, max_draws: int | None = None
+    ) -> Sampler:
         """This background with its covariance hidden behind draws, for experiments."""
-        return Sampler(self.mean, self.draw, size=size, debias=debias, pool=pool, transform=self._transform_spec)
+        spec = self._transform_spec
+        sampler = Sampler(self.mean, self.draw, max_draws, size=size, debias=debias, pool=pool, transform=spec)
+        sampler._identity = f"{np.linalg.norm(self._root.adjoint(np.cos(np.arange(self._root.size)))):.5g}"
+        return sampler
 
-    def _prior(self, context: Context) -> Prior:
+    def _prior(self, context: Context, name: str = "background") -> Prior:
         return Prior(self._mean, self._root, self._transform)

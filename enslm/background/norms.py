@@ -5,6 +5,7 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 
 from ..core.runs import Array
 from .composite import BlockRoot
+from .learning.roots import LearntRoot
 from .roots import DENSE, PIECE, DiagonalRoot, Root
 
 CUTOFF = 1e-12
@@ -22,7 +23,7 @@ class BackgroundCost:
     def __init__(self, root: Root) -> None:
         self.root, self.weight = root, root.inverse_std
         self.parts = [BackgroundCost(part) for part in root.parts] if isinstance(root, BlockRoot) else []
-        invertible = not self.parts and not isinstance(root, DiagonalRoot) and root.rank <= DENSE
+        invertible = not self.parts and not isinstance(root, DiagonalRoot | LearntRoot) and root.rank <= DENSE
         self.inverse_gram = _inverse_gram(root) if invertible else None
 
     def controls(self, offsets: Array) -> Array:
@@ -32,6 +33,8 @@ class BackgroundCost:
             return np.hstack([part.controls(offsets[:, span]) for part, span in zip(self.parts, root.cells)])
         if self.inverse_gram is not None:
             return root.adjoint(offsets * weight**2) @ self.inverse_gram
+        if isinstance(root, LearntRoot):
+            return root.whiten(offsets)
         if isinstance(root, DiagonalRoot):
             return offsets * weight
         products = (lambda z: weight * root.apply(z)), (lambda x: root.adjoint(weight * x))

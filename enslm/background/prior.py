@@ -2,34 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.errors import InputError, warn
+from ..core.errors import InputError
 from ..core.runs import Array, Context
 from ..core.shortcuts import some
 from ..grids.layout import Layout, State
 from ..localisation.taper import NO_LOCALISATION, Localisation
 from .norms import BackgroundCost
-from .roots import EnsembleRoot, Root, root_of_covariance
+from .roots import EnsembleRoot, Root
 from .transforms import Transform, TransformSpec
 
-LARGE_DRAW, LARGE_DRAW_NUMBERS = 10**5, 10**7
-"""A draw that stands for the covariance itself has a sampling error of 0.3%, unless it would pass 80 MB."""
-
-
-@dataclass(frozen=True)
-class Draws:
-    """How to learn an unknown covariance. `anomalies(rng, size)` returns fresh members less the mean."""
-
-    anomalies: Callable[[np.random.Generator, int], Array]
-    size: int | None
-    debias: bool
-    pool: bool
-    first: Array | None = None
-    """The draw that fixed the root, where the state is small enough for a Wishart inverse."""
+if TYPE_CHECKING:
+    from .unknown import Unknown
 
 
 @dataclass(frozen=True)
@@ -41,32 +29,12 @@ class Prior:
     transform: Transform = field(default_factory=Transform)
     description: str = "known"
     """Where the covariance comes from, as the result reports it."""
-    draws: Draws | None = None
-    """Set where the root is only a first estimate of the covariance's."""
+    unknown: "Unknown | None" = None
+    """Set where the covariance is still being drawn. Before its first draw, the root is only a placeholder."""
     anomalies: Array | None = None
     """Members, less the mean, to update in place of random ones."""
-
-    @property
-    def wishart(self) -> bool:
-        """Whether each iteration is to invert the covariance of a fresh draw."""
-        return self.draws is not None and self.draws.first is not None
-
-    def settled(self, context: Context) -> "Prior":
-        """For methods that need one fixed covariance: a Sampler's comes from a single draw."""
-        draws = self.draws
-        if draws is None or draws.first is None:
-            return self
-        if draws.pool or not draws.debias:
-            warn(
-                "The Sampler's pool and debias have no effect here, since this run takes its covariance from one "
-                "draw. They apply to solve with method='slm' and without noisy=True."
-            )
-        root, size = self.root, len(draws.first)
-        if draws.size is None:
-            size = min(LARGE_DRAW, LARGE_DRAW_NUMBERS // root.size)
-            rows = draws.anomalies(context.rng("large draw"), size)
-            root = root_of_covariance(rows.T @ rows / size)
-        return replace(self, root=root, description=f"one draw of {size:,}", draws=replace(draws, first=None))
+    fingerprint: object = None
+    """What a checkpoint must agree with, besides the mean and the root."""
 
     def latent(self, z: Array) -> Array:
         """The transformed state at a control."""
@@ -106,8 +74,8 @@ class Background(ABC):
         return self._layout.unpack(self._transform.to_physical(self._mean).copy())
 
     @abstractmethod
-    def _prior(self, context: Context) -> Prior:
-        """The flat form for one run."""
+    def _prior(self, context: Context, name: str = "background") -> Prior:
+        """The flat form for one run. `name` keeps its draws apart from those of the run's other priors."""
 
     def _localisation(self) -> Localisation:
         """The localisation that the covariance asks for, before the observations are placed."""

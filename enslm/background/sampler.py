@@ -1,103 +1,107 @@
 """A background whose covariance is known only through fresh draws."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from ..core.errors import InputError, check_integer, warn
-from ..core.memory import require_memory
-from ..core.runs import Array, Context
+from ..core.runs import Context
 from ..grids.geometry import Geometry
-from ..grids.layout import State
+from ..grids.layout import Layout, State
 from ..localisation.taper import AUTO, NO_LOCALISATION, Localisation
-from .prior import Background, Draws, Prior
-from .roots import EnsembleRoot, root_of_covariance
+from . import format1
+from .draws import Draws, Generator
+from .prior import Background, Prior
+from .roots import DiagonalRoot
+from .transforms import TransformSpec
+from .unknown import FEWEST, Plain, Pooled, Unknown
 
-WISHART = 1000
-"""The largest state whose sample covariance is inverted, unless the user fixes a size that allows it."""
+Draw = Callable[[np.random.Generator, int], State]
+
+
+@runtime_checkable
+class External(Protocol):
+    """A program that can serve as a generator."""
+
+    def _generator(self, layout: Layout, mean: State) -> tuple[Draw, str]:
+        """Its `draw`, and what a checkpoint can tell about it."""
 
 
 class Sampler(Background):
     """A background with a known mean and an unknown covariance, learnt from fresh members.
 
-    Each iteration inverts the sample covariance of a new draw, which is a Wishart matrix. Above
-    1,000 unknowns one large draw serves as an ensemble instead. Draws cost no model runs.
+    Each iteration draws more members and pools them. With enough of them, the inverse covariance is
+    the Wishart one. With fewer it is regularised, as far as held-out members show that it should be.
+    Draws are not model runs, but like them they go to the workers, are kept in the checkpoint, and may fail.
 
     Args:
         mean: the background state.
         draw: `draw(rng, size)` returns `size` members, members first, using only `rng` for randomness.
-        size: the members in each draw. By default it grows until the sampling error is negligible.
-        debias: scale the inverse so that its expectation is the true inverse. False, with a fixed
-            `size`, is the paper's form.
-        pool: keep every draw and use them all, which suits a costly `draw`.
+            Or a `Program` that is given the mean and a `{{seed}}`, and writes a member.
+        max_draws: a hard limit on the members asked for in all, failed ones included. Without it,
+            drawing stops at a sampling error of 0.015 posterior standard deviations, or 0.1 for a `Program`.
+        size: the members in each call of `draw`, or in each output of a `Program`.
+        debias: False gives the paper's inverse, (N - 1) inv(S), with no regularisation.
+        pool: False uses each draw in one iteration only, as the paper does, with no regularisation.
+            That needs more members in a draw than there are unknowns. By default it follows `debias`.
         transform: as for `Gaussian`.
     """
 
     def __init__(
         self,
         mean: State,
-        draw: Callable[[np.random.Generator, int], Any],
+        draw: Draw | External,
+        max_draws: int | None = None,
         *,
         size: int | None = None,
         debias: bool = True,
-        pool: bool = False,
-        transform: Any = None,
+        pool: bool | None = None,
+        transform: TransformSpec = None,
     ) -> None:
         if not callable(draw):
             raise InputError("draw must be a function draw(rng, size). For fixed members, use Ensemble(members).")
         self._set_mean(mean, transform)
-        self.draw, self._size, self._debias, self._pool = draw, size, debias, pool
-        n = self._layout.size
         if size is not None:
-            check_integer("The Sampler's size", size, 2)
-            if size < n + 2 and n <= WISHART:
-                raise InputError(
-                    f"A Wishart inverse of {n} unknowns needs at least {n + 2} members a draw, but size is {size}. "
-                    "Raise size, leave it out so that it grows as needed, or use Ensemble(members)."
-                )
-        self._wishart = n <= WISHART or (size or 0) >= n + 2
-        if not self._wishart and (pool or not debias):
-            warn(
-                f"pool and debias have no effect on {n:,} unknowns, where one draw serves as an ensemble. "
-                f"A size of at least {n + 2:,} gives fresh draws in each iteration."
-            )
+            check_integer("The Sampler's size", size, 1)
+        self._costly = isinstance(draw, External)
+        self._identity: str | None = None
+        if isinstance(draw, External):
+            (draw, self._identity), size = draw._generator(self._layout, self.mean), size or 1
+        self.draw, self._limit, self._size, self._debias, self._pool = draw, max_draws, size, debias, pool
+        self._plain = self._check_plain() if pool is False or not debias else False
+        if max_draws is not None:
+            check_integer("max_draws", max_draws, max(self._layout.size + 2 if self._plain else FEWEST, size or 1))
 
-    def _anomalies(self, rng: np.random.Generator, size: int) -> Array:
-        what = f"The Sampler's draw of {size} members"
-        members = self._layout.pack(self.draw(rng, size), what, size)
-        if not np.isfinite(members).all():
-            raise InputError(f"{what} holds NaN or infinite values where the mean has none. Give both one mask.")
-        return self._transform.to_latent(members, what) - self._mean
+    def _check_plain(self) -> bool:
+        """Whether the paper's form, which has been asked for, is possible."""
+        n = self._layout.size
+        if self._size is not None and self._size < n + 2 and n <= format1.WISHART:
+            raise InputError(
+                f"A plain Wishart inverse of {n} unknowns needs at least {n + 2} members a draw, but size is "
+                f"{self._size}. Raise size, or leave pool and debias unset, so that the draws are pooled."
+            )
+        if not format1.inverted(n, self._size):
+            warn(
+                f"pool=False and debias=False have no effect on {n:,} unknowns, whose draws are pooled and "
+                f"regularised. The paper's plain form needs a size of at least {n + 2:,}."
+            )
+        return format1.inverted(n, self._size)
 
     def _localisation(self) -> Localisation:
-        return NO_LOCALISATION if self._wishart else Localisation(AUTO, Geometry(self._layout.fields))
+        """For the methods that take the draws of a large state as an ensemble."""
+        small = format1.inverted(self._layout.size, self._size)
+        return NO_LOCALISATION if small else Localisation(AUTO, Geometry(self._layout.fields))
 
-    def _prior(self, context: Context) -> Prior:
-        size = self._size or self._first_size()
-        require_memory(3 * size * self._layout.size, f"A draw of {size} members", "Give the Sampler a smaller size.")
-        first = self._anomalies(context.rng("first draw"), size)
-        _check_draw(first)
-        if self._wishart:
-            draws = Draws(self._anomalies, self._size, self._debias, self._pool, first)
-            root = root_of_covariance(first.T @ first / size)
-            return Prior(self._mean, root, self._transform, "Wishart draws", draws)
-        first += self._mean - first.mean(axis=0)
-        draws = Draws(self._anomalies, size, self._debias, self._pool)
-        description = f"subspace of one draw of {size}"
-        return Prior(self._mean, EnsembleRoot(first, self._mean), self._transform, description, draws)
-
-    def _first_size(self) -> int:
-        """Four members for each unknown give a well-conditioned inverse. An ensemble may take half a gigabyte."""
-        n = self._layout.size
-        return max(4 * n, 100) if self._wishart else int(np.clip(2**26 // n, 50, 500))
-
-
-def _check_draw(anomalies: Array) -> None:
-    """Refuse members that do not vary, or whose mean is far off in a quarter of the cells."""
-    offset, std = anomalies.mean(axis=0), anomalies.std(axis=0)
-    if not std.any():
-        raise InputError("The Sampler's members are all equal. draw(rng, size) must use rng to vary them.")
-    far = std * max(1.0, 20 / np.sqrt(len(anomalies)))  # one standard deviation, and 20 standard errors
-    if np.mean(np.abs(offset) > far) > 0.25:
-        raise InputError("The Sampler's members are not centred on its mean. Return whole members, not anomalies.")
+    def _prior(self, context: Context, name: str = "background") -> Prior:
+        generator = Generator(self.draw, self._layout, self._transform, self._mean)
+        undrawn = Prior(self._mean, DiagonalRoot(np.ones(self._mean.size)), self._transform)
+        if context.checkpoint_format == 1:
+            return format1.first_prior(generator, undrawn, self._size, self._debias, bool(self._pool), context)
+        draws = Draws(generator, self._size, self._limit, name)
+        unknown: Unknown = Pooled(draws, self._costly)
+        if self._plain:
+            unknown = Plain(draws, self._size, self._debias, bool(self._pool))
+        options = self._size, self._limit, self._debias, self._plain and self._pool, self._plain, self._identity
+        return dataclasses.replace(undrawn, unknown=unknown, fingerprint=options)

@@ -43,9 +43,7 @@ def demo(
     observations = enslm.Observations(seen + 0.5 * rng.standard_normal(seen.shape), std=0.5)
     result = enslm.solve(enslm.Problem(window, background, observations), seed=seed)
 
-    print(
-        f"Lorenz-96 4D-Var: 40 unknowns, {seen.size} simulated observations, a fresh Wishart background each iteration"
-    )
+    print(f"Lorenz-96 4D-Var: 40 unknowns, {seen.size} simulated observations, fresh background members each iteration")
     for name, state in (("before", result.background), ("after", result.analysis)):
         print(f"  RMS error {name + ':':7} {float(np.sqrt(((state - truth) ** 2).mean())):.3f}")
     print(f"  {result.history.sizes['iteration']} iterations, {result.evaluations} model runs. {result.message}")

@@ -28,6 +28,7 @@ T = TypeVar("T")
 
 CHECKPOINT_FORMAT = 2
 """Of new checkpoints. A run resumes by replay, so a format also stands for the runs that the methods ask for."""
+DRAWS = "draws"
 
 
 class Observed(NamedTuple):
@@ -61,6 +62,8 @@ class Batch(NamedTuple):
     """Also leave the model's own outputs, unobserved values and labels included, in `Context.whole_outputs`."""
     observed: Observed | None = None
     """Gives the outputs' units, by which the driver tells a wild value from a large one more surely."""
+    generator: Any = None
+    """A `FlatFunction` that draws members, to run in place of the model. Its key ends in `DRAWS`, and has no scope."""
 
 
 Runs: TypeAlias = Generator[Batch, Array, T]
@@ -89,6 +92,7 @@ class Context:
     evaluations: float = 0
     failures: int = 0
     last_failure: str = ""
+    last_draw_failure: str = ""
     gave_up: bool = False
     """Whether failures have ended the run."""
     history: list[Record] = field(default_factory=list)

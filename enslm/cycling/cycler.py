@@ -49,6 +49,15 @@ class Cycler:
         """The inverse of the static covariance's root."""
         return BackgroundCost(self.whole.prior.root)
 
+    def draw(self, done: int) -> Runs[None]:
+        """Make the draws of the cycle that follows time `done`, if a prior is a Sampler."""
+        if self.settings.static == 0 and done == 0:
+            yield from self.whole.draw_members(self.settings.members)
+        elif self.settings.static:
+            progress = min(done + self.settings.shift, self.count) / self.count
+            if (yield from self.whole.draw_for_window(progress)):
+                vars(self).pop("static", None)
+
     def first(self) -> Carried:
         """The state before any observation."""
         prior = self.whole.prior

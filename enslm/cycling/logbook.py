@@ -142,7 +142,7 @@ class Logbook(contextlib.ExitStack):
         diagnostics: Record = {name: float(settled[name].mean()) for name in names}
         if self.truth is not None:
             diagnostics["ranks"] = self.ranks.tolist()
-        return diagnostics
+        return diagnostics | self.whole.notes()
 
     def _parameters(self, members: Array, times: Array) -> xr.Dataset:
         """The estimated parameters in time, with their spread, and their values in the last `members`."""

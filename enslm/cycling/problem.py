@@ -19,6 +19,7 @@ from ..core.runs import Array, Batch, Context, Key, Matrix, Runs, succeeded
 from ..core.shortcuts import every
 from ..core.status import Status
 from ..execution.checkpoint import digest
+from ..execution.driver import Driver
 from ..execution.fingerprints import of_problem, of_root
 from ..forward.clock import TIME
 from ..forward.stepping import Stepper, TimeModel
@@ -81,7 +82,14 @@ class TimeProblem:
         layouts = {name: prior._layout for name, prior in self.parameters.items()}
         self.function = Trajectory(stepper, self.states, layouts, self.schedule.times, self.schedule.reader)
         self.size = self.function.size
-        self.prior = self._joint_prior()
+        named = {"background": background} | {f"parameter {name}": prior for name, prior in self.parameters.items()}
+        self.parts = [prior._prior(context, name) for name, prior in named.items()]
+        """The priors of the state and of each parameter, before any draw."""
+        if context.checkpoint_format == 1:  # its Samplers drew once, in this process
+            self.parts = [Driver(None, context).run(self._settled(part)) for part in self.parts]
+            self.parts = [dataclasses.replace(part, fingerprint=None) for part in self.parts]
+        self.prior = _joint(self.parts)
+        self._roots = [part.root for part in self.parts]
         reading = self.schedule.reader.operator
         self.linear = stepper.linear and (reading is None or reading.linear)
         self.linear &= not (self.parameters or self.prior.transform)
@@ -94,20 +102,36 @@ class TimeProblem:
             if self.parameters:
                 self.errors = block_root([self.errors, MatrixRoot(np.zeros((1, self.size - self.states.size)))])
 
-    def _joint_prior(self) -> Prior:
-        priors = [
-            part._prior(self.context).settled(self.context) for part in (self.background, *self.parameters.values())
-        ]
-        if len(priors) == 1:
-            return dataclasses.replace(priors[0], draws=None)
-        starts = np.cumsum([0, *(prior.mean.size for prior in priors)]).tolist()
-        limits = tuple(
-            (slice(span.start + offset, span.stop + offset), low, high)
-            for prior, offset in zip(priors, starts)
-            for span, low, high in prior.transform.limits
-        )
-        mean, root = np.concatenate([prior.mean for prior in priors]), block_root([prior.root for prior in priors])
-        return Prior(mean, root, Transform(limits))
+    def _settled(self, prior: Prior) -> Runs[Prior]:
+        return prior if prior.unknown is None else (yield from prior.unknown.settled(prior, self.context))
+
+    def draw_members(self, size: int) -> Runs[None]:
+        """Give `prior` the root that the first members come from, where nothing else is asked of a Sampler."""
+        state, *parameters = self.parts
+        drawn = [state if state.unknown is None else (yield from state.unknown.as_ensemble(state, size, self.context))]
+        for part in parameters:
+            drawn.append((yield from self._settled(part)))
+        self.prior = _joint(drawn)
+
+    def draw_for_window(self, progress: float) -> Runs[bool]:
+        """Renew `prior` with each Sampler's fresh draws. True if its root has changed."""
+        drawn = []
+        for part in self.parts:
+            drawn.append((yield from part.unknown.for_window(part, progress, self.context)) if part.unknown else part)
+        if changed := any(part.root is not root for part, root in zip(drawn, self._roots)):
+            self.prior, self._roots = _joint(drawn), [part.root for part in drawn]
+        return changed
+
+    @property
+    def sampled(self) -> bool:
+        """Whether any prior has yet to be drawn."""
+        return any(part.unknown for part in self.parts)
+
+    def notes(self) -> dict[str, object]:
+        """What the result says of any draws."""
+        supplies = [part.unknown.draws for part in self.parts if part.unknown]
+        counts = {"draws": sum(s.asked for s in supplies), "failed_draws": sum(s.failed for s in supplies)}
+        return {"covariance": self.prior.description, **counts} if supplies else {}
 
     def fingerprint(self) -> dict[str, Any]:
         """What a checkpoint must agree with."""
@@ -177,6 +201,21 @@ class TimeProblem:
             variables[name + suffix] = lead + dims, field.expand(rows[..., start : start + layout.size].copy())
             start += layout.size
         return variables
+
+
+def _joint(priors: list[Prior]) -> Prior:
+    """Of independent parts, one after another."""
+    if len(priors) == 1:
+        return priors[0]
+    starts = np.cumsum([0, *(prior.mean.size for prior in priors)]).tolist()
+    limits = tuple(
+        (slice(span.start + offset, span.stop + offset), low, high)
+        for prior, offset in zip(priors, starts)
+        for span, low, high in prior.transform.limits
+    )
+    mean, root = np.concatenate([prior.mean for prior in priors]), block_root([prior.root for prior in priors])
+    fingerprint = [prior.fingerprint for prior in priors] if any(prior.fingerprint for prior in priors) else None
+    return Prior(mean, root, Transform(limits), priors[0].description, fingerprint=fingerprint)
 
 
 def _check_parameters(model: Stepper, parameters: Mapping[str, Background]) -> None:

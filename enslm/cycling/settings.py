@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..background.ensemble import Ensemble
-from ..background.gaussian import Gaussian
 from ..core.errors import InputError, check_choice, check_integer, check_number, warn
 from ..core.runs import Array
 from ..core.settings import parse_settings
@@ -88,8 +87,8 @@ def checked_settings(
         members = MEMBERS if ensemble is None else ensemble._default_members
     check_integer("members", members, 2)
     check_number("static", static, 0, 1, closed=True)
-    if static and not isinstance(background, Gaussian):
-        raise InputError("A static covariance comes from a Gaussian background. Give one, or leave static at 0.")
+    if static and ensemble is not None:
+        raise InputError("A static covariance comes from a Gaussian or a Sampler. Give one, or leave static at 0.")
     if inflation not in ("auto", None):
         check_number("inflation", inflation)
     width = check_localization(ensemble.localization if localization is None and ensemble else localization)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..background.norms import BackgroundCost
 from ..core.quadratic import half_square
 from ..core.runs import Array, Runs
 from ..core.status import Halt
@@ -14,6 +15,7 @@ from ..grids.layout import State
 from ..inversion.analyse import analyse
 from ..inversion.parts import Analysis, AnalysisSettings, Policy, Request
 from ..inversion.routes import SMALL
+from ..problem.flat import Point
 from ..results.diagnostics import fit_statistics, observation_table
 from ..results.display import history_of
 from ..results.result import Result
@@ -40,6 +42,7 @@ def smooth_in_stages(
     """Analyse the windows that end at each of `ends`. `record` becomes the result's settings."""
     context, schedule, n = whole.context, whole.schedule, whole.states.size
     leg = Leg(0, observe=tuple(range(1, schedule.count + 1)), keep=tuple(range(schedule.count + 1)))
+    yield from whole.draw_for_window(ends[0] / ends[-1])  # so that a bad generator costs no model run
     first = whole.propagate(whole.prior.mean[None], leg, (0, "background"), schedule.whole.values.size)
     first_outputs, first_path = yield from first
 
@@ -55,7 +58,7 @@ def smooth_in_stages(
     cost = schedule.whole.errors.cost(schedule.whole.misfit(after)) + half_square(analysis.minimum.point.control)
     values = whole.parameter_values(smoothed.path[0, n:], ())
     values |= whole.parameter_values(smoothed.spread[0, n:], (), "_spread")
-    notes = {"route": analysis.notes["route"], "degrees_of_freedom": smoothed.signal}
+    notes = {"route": analysis.notes["route"], "degrees_of_freedom": smoothed.signal, **whole.notes()}
     notes["parameters"] = {name: value.tolist() for name, (_, value) in values.items()} or None
     return Result(
         analysis=_in_time(whole, smoothed.path),
@@ -82,9 +85,11 @@ def _stages(whole: TimeProblem, members: int, ends: list[int], settings: Analysi
         if whole.schedule.rows(leg.observe).size == 0:
             continue
         whole.context.scope = (end, "stage")
+        guess = None if found is None else found.minimum.point.control
+        if end > ends[0] and (yield from whole.draw_for_window(end / ends[-1])) and found is not None:
+            guess = _in_new_controls(whole, found.minimum.point)
         window = whole.window(whole.prior, leg, members, settings.route)
         policy = Policy(least_tolerance=0.0 if end == ends[-1] else EARLY_TOLERANCE, few_controls=SMALL)
-        guess = None if found is None else found.minimum.point.control
         known = None if found is None or found.request is None else found.request.survey
         try:
             analysis = yield from analyse(Request(window, settings, whole.context, policy, guess=guess, survey=known))
@@ -99,6 +104,13 @@ def _stages(whole: TimeProblem, members: int, ends: list[int], settings: Analysi
             break
     assert found is not None
     return found
+
+
+def _in_new_controls(whole: TimeProblem, point: Point) -> Array:
+    """A stage's estimate, after fresh draws have changed the root of its first state."""
+    offset = point.latent[: whole.size] - whole.prior.mean
+    errors = point.control[whole.prior.root.rank :] if whole.errors else np.empty(0)
+    return np.concatenate([BackgroundCost(whole.prior.root).controls(offset[None])[0], errors])
 
 
 def _trajectory(whole: TimeProblem, analysis: Analysis, members: int, leg: Leg) -> Runs[Smoothed]:

@@ -9,6 +9,7 @@ import contextlib
 import hashlib
 import io
 import json
+import os
 import sqlite3
 import warnings
 from collections.abc import Iterator, Mapping
@@ -18,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.errors import EnslmWarning, InputError
-from ..core.runs import CHECKPOINT_FORMAT, Array, Key
+from ..core.runs import CHECKPOINT_FORMAT, DRAWS, Array, Key
 from ..forward.operator import Ticket
 from .attempts import Failure, Outcome, failed
 from .files import PathLike, check_output
@@ -78,6 +79,17 @@ def _same_state(stored: Array, asked: Array) -> bool:
 
 def _bytes(values: Array) -> bytes:
     return values.astype("<f8").tobytes()
+
+
+def stored_format(path: PathLike | None, wait: float = 1.0) -> int:
+    """The format that a run with this checkpoint must keep to. A file that cannot be read is refused when it opens."""
+    if path is None or not os.path.isfile(path):
+        return CHECKPOINT_FORMAT
+    try:
+        with contextlib.closing(sqlite3.connect(path, timeout=wait)) as database:
+            return database.execute("PRAGMA user_version").fetchone()[0] or CHECKPOINT_FORMAT
+    except sqlite3.Error:
+        return CHECKPOINT_FORMAT
 
 
 class Checkpoint:
@@ -242,7 +254,7 @@ class Checkpoint:
     def advance(self, number: int, page: Mapping[str, Array], carried: Mapping[str, Array]) -> None:
         """End a cycle: add its page of estimates, replace the carried state, and drop the runs behind them."""
         with self._writing():
-            self._query("DELETE FROM runs")
+            self._query("DELETE FROM runs WHERE key NOT LIKE ?", f"%/{DRAWS}")  # later cycles pool the draws
             self._query("DELETE FROM wholes")
             for name, place, arrays in (("page", number, page), ("carried", 0, carried)):
                 buffer = io.BytesIO()

@@ -18,10 +18,10 @@ import distributed
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..core.errors import InputError
+from ..core.errors import InputError, warn
 from ..core.runs import Array
 from ..forward.operator import FlatFunction, Ticket
-from .attempts import Failure, Outcome, attempt, calls, failed, rows
+from .attempts import Executor, Failure, Outcome, Serial, attempt, calls, failed, rows
 
 WAIT = 600.0
 """Seconds without any worker, after which a run gives up. The checkpoint stays usable."""
@@ -181,6 +181,16 @@ class Cluster:
                 yield from self._collect(queue)
         finally:
             queue.running.clear()  # dask drops the tasks whose futures are released
+
+
+def where_possible(client: distributed.Client, generator: FlatFunction) -> Executor:
+    """What runs a Sampler's draws: the workers, unless it cannot travel to them."""
+    try:
+        distributed.protocol.pickle.dumps(generator)
+    except Exception as error:
+        warn(f"The Sampler's draw cannot be sent to the workers ({error}), so it runs in this process.")
+        return Serial(generator)
+    return Cluster(generator, client)
 
 
 class _Opaque(list[tuple[Array, Ticket]]):

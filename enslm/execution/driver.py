@@ -1,6 +1,7 @@
 """The one driver: it answers a method's batches with model runs, within the budget."""
 
 import contextlib
+import functools
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
@@ -42,9 +43,12 @@ class Driver:
         progress: Progress | None = None,
         checkpoint: Checkpoint | None = None,
         forgiving: bool = True,
+        executor_of: Callable[[FlatFunction], Executor] = Serial,
     ) -> None:
         self.executor, self.context, self.progress = executor, context, progress
-        self.checkpoint, self.forgiving = checkpoint, forgiving
+        self.checkpoint, self.forgiving, self.executor_of = checkpoint, forgiving, executor_of
+        self.generators: dict[str | int, Executor] = {}
+        """What runs each prior's generator."""
         self.troubled: list[Key] = []
         """The batches since the last one in which nothing failed."""
         self.screen = Screen()
@@ -62,7 +66,7 @@ class Driver:
             while True:
                 batch = method.send(outputs) if halt is None else method.throw(halt)
                 try:
-                    outputs, halt = self._evaluate(batch), None
+                    outputs, halt = self._evaluate(batch) if batch.generator is None else self._draw(batch), None
                 except Halt as error:
                     halt = error
         except StopIteration as end:
@@ -125,6 +129,27 @@ class Driver:
         outputs[members] = np.nan
         return outputs
 
+    def _draw(self, batch: Batch) -> Array:
+        """The outputs of a generator's calls. They are neither counted as runs, nor screened, nor tried again."""
+        assert batch.width is not None
+        if batch.key[0] not in self.generators:
+            self.generators[batch.key[0]] = self.executor_of(batch.generator)
+        executor, outputs = self.generators[batch.key[0]], np.full((len(batch.states), batch.width), np.nan)
+        ticket = Ticket(self.context.seed, batch.key, np.arange(len(outputs)), 0, None)
+        failures: dict[int, Failure] = {}
+        for outcome in self._recorded(executor, batch.states, ticket):
+            failures |= outcome.failures
+            if not outcome.failures:
+                outputs[outcome.members] = outcome.outputs
+        if failures:
+            self.troubled.append(batch.key)
+            last = failures[max(failures)]
+            self.context.last_draw_failure = last.message
+            if last.malformed and len(failures) == len(outputs) and not self.context.evaluations:
+                self.context.gave_up = True
+                raise InputError(last.message)
+        return outputs
+
     def _wild(self, batch: Batch, ticket: Ticket, outputs: Array, failures: dict[int, Failure]) -> dict[int, Failure]:
         """The failures of the runs whose outputs are finite but wild."""
         if self.context.checkpoint_format == 1:  # its later runs follow from believing every finite output
@@ -141,13 +166,13 @@ class Driver:
         if batch.inline is not None:
             return Serial(_Inline(batch.inline)).run(batch.states, ticket)
         assert self.executor is not None
-        if self.checkpoint is None:
-            return self.executor.run(batch.states, ticket)
-        return self._recorded(self.executor, self.checkpoint, batch.states, ticket)
+        return self._recorded(self.executor, batch.states, ticket)
 
-    @staticmethod
-    def _recorded(executor: Executor, checkpoint: Checkpoint, states: Array, ticket: Ticket) -> Iterator[Outcome]:
+    def _recorded(self, executor: Executor, states: Array, ticket: Ticket) -> Iterator[Outcome]:
         """The stored outcomes, and then the others, each stored as soon as it is in."""
+        if (checkpoint := self.checkpoint) is None:
+            yield from executor.run(states, ticket)
+            return
         stored = checkpoint.recall(states, ticket)
         yield from stored
         missing = np.setdiff1d(ticket.members, [outcome.members[0] for outcome in stored])
@@ -217,9 +242,10 @@ def driving(
         if checkpoint is not None:
             store = stack.enter_context(contextlib.closing(Checkpoint(checkpoint, fingerprint())))
         executor: Executor = Serial(function)
+        executor_of: Callable[[FlatFunction], Executor] = Serial
         if (client := stack.enter_context(connect(workers))) is not None:
-            from .cluster import Cluster
+            from .cluster import Cluster, where_possible
 
-            executor = Cluster(function, client)
+            executor, executor_of = Cluster(function, client), functools.partial(where_possible, client)
         bar = stack.enter_context(contextlib.closing(Progress(progress, "model runs", context.budget)))
-        yield Driver(executor, context, bar if bar.enabled else None, store)
+        yield Driver(executor, context, bar if bar.enabled else None, store, executor_of=executor_of)

@@ -18,12 +18,12 @@ def of_root(root: Root) -> Any:
 
 def of_problem(prior: Prior, data: Data, observed: Layout, identity: str, width: float | str | None) -> dict[str, Any]:
     """A Python function cannot be told from another, so only programs and built-in operators have an identity."""
-    draws = prior.draws and (prior.draws.size, prior.draws.debias, prior.draws.pool)
+    limits = [(span.start, span.stop, *ends) for span, *ends in prior.transform.limits]
     return {
         "set of observations": digest(data.values, observed.valid),
         "observation error": sketch(data.colour(np.cos(np.arange(data.values.size)))),
         "background state": sketch(prior.mean),
         "background covariance": of_root(prior.root),
-        "background option": [width, draws, [(s.start, s.stop, *limits) for s, *limits in prior.transform.limits]],
+        "background option": [width, prior.fingerprint, limits],
         "model": identity,
     }

@@ -15,6 +15,7 @@ from ..api.twin import in_time, simulate
 from ..background.covariances import Matern
 from ..background.gaussian import Gaussian
 from ..background.prior import Background
+from ..background.sampler import Sampler
 from ..core.errors import EnslmWarning, InputError, ModelError, nearest
 from ..core.runs import Array, stream
 from ..forward.operator import Forward, takes_rng
@@ -30,7 +31,7 @@ from ..problem.problem import Problem
 from ..programs.outputs import read_observed_outputs
 from ..programs.program import Program
 from .plugins import find_model
-from .schema import Experiment, ModelTable, ObservationsTable
+from .schema import CallTable, Experiment, ModelTable, ObservationsTable
 
 
 def _from_file(folder: Path, name: str) -> Any:
@@ -55,17 +56,18 @@ def _from_file(folder: Path, name: str) -> Any:
     return getattr(module, attribute)
 
 
-def build_model(table: ModelTable, folder: Path) -> Any:
+def build_model(table: CallTable, folder: Path) -> Any:
     """A plug-in or a class is called with the options. A function is given them on every run."""
     if table.command and table.name is None:
         first, *rest = table.command
         copied = table.template is not None and (table.template / first).is_file()
         first = str(folder / first) if "/" in first and not copied else first
-        keywords = table.model_dump(exclude={"name", "options", "batched", "command", "folder"})
+        keywords = table.model_dump(exclude={"name", "options", "batched", "size", "command", "folder"})
         return Program([first, *rest], folder=table.folder or folder / "runs", **keywords)
     if table.name is None or table.command:
+        which = "[model]" if isinstance(table, ModelTable) else "[generator]"
         raise InputError(
-            "[model] needs either a `command`, or a `name`: a built-in model, an entry point or 'file.py:function'."
+            f"{which} needs either a `command`, or a `name`: a built-in model, an entry point or 'file.py:function'."
         )
     own = ":" in table.name
     found = _from_file(folder, table.name) if own else find_model(table.name)
@@ -94,7 +96,7 @@ class Setup:
     """An experiment's parts. A twin experiment makes a new truth and new observations for each seed."""
 
     def __init__(self, experiment: Experiment, folder: Path, load_model: bool = True) -> None:
-        self.experiment = experiment
+        self.experiment, self.folder = experiment, folder
         if (experiment.observations is None) == (experiment.twin is None):
             raise InputError("An experiment needs exactly one of the tables [observations] and [twin].")
         table = experiment.model
@@ -155,18 +157,40 @@ class Setup:
             return Gaussian(mean, std=table.std, transform=table.transform)
         return Gaussian(mean, Matern(table.std, table.length, table.smoothness), transform=table.transform)
 
+    def _from_file(self, **changes: Any) -> Background:
+        table = self.experiment.background
+        if table.file is None or table.variable is None:
+            raise InputError("[background] needs the `variable` to read from its file.")
+        keywords = table.model_dump(exclude={"file", "mean", "sampler", "max_draws"})
+        keywords.update(changes, localization=table.localization or "auto")
+        with given_as(Spelling.KEYS):
+            return read_background(table.file, **keywords)
+
+    def _generated(self, rng: np.random.Generator) -> tuple[Background, State | None]:
+        """The background of a [generator], which also draws a twin's truth."""
+        table, generator = self.experiment.background, self.experiment.generator
+        assert generator is not None
+        unused = {"std", "length", "smoothness", "inflation"} | (set() if self.experiment.cycle else {"localization"})
+        if given := sorted(unused & table.model_fields_set):
+            raise InputError(f"With a [generator], its draws give the covariance. Remove {given[0]} from [background].")
+        mean = self._mean() if table.file is None else self._from_file(std=1.0).mean
+        draw = build_model(generator, self.folder)
+        sampler = Sampler(mean, draw, table.max_draws, size=generator.size, transform=table.transform)
+        if self.experiment.twin is None:
+            return sampler, None
+        layout, size = sampler._layout, generator.size or 1
+        return sampler, layout.unpack(layout.pack(sampler.draw(rng, size), "The generator's draw", size)[0])
+
     def background(self, seed: int) -> tuple[Background, State | None]:
         """The background and, in a twin experiment, the truth."""
         table, twin, rng = self.experiment.background, self.experiment.twin, stream(seed, "twin")
+        if self.experiment.generator is not None:
+            return self._generated(rng)
+        if table.max_draws is not None and not table.sampler:
+            raise InputError("max_draws in [background] needs a [generator], or `sampler = true`.")
         truth = None
         if table.file is not None:
-            if table.variable is None:
-                raise InputError("[background] needs the `variable` to read from its file.")
-            keywords: dict[str, Any] = table.model_dump(exclude={"file", "mean", "sampler"}) | {
-                "localization": table.localization or "auto"
-            }
-            with given_as(Spelling.KEYS):
-                gaussian = read_background(table.file, **keywords)
+            gaussian = self._from_file()
         elif twin is not None and table.mean is None and (draw_state := Stepper(self.true_model).initial_state):
             truth = draw_state(rng)
             gaussian = self.gaussian(self.gaussian(truth).draw(rng))
@@ -177,7 +201,7 @@ class Setup:
                 raise InputError("A [twin] or a sampler draws from the background, which needs a `std` and no members.")
             return gaussian, None
         truth = gaussian.draw(rng) if twin is not None and truth is None else truth
-        return gaussian.sampler() if table.sampler else gaussian, truth
+        return gaussian.sampler(max_draws=table.max_draws) if table.sampler else gaussian, truth
 
     def observations(self, seed: int, truth: State | None) -> Observations:
         """Read from the file, or simulated from the truth."""

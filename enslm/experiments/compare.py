@@ -14,7 +14,7 @@ from ..core.errors import EnslmWarning, InputError, check_integer
 from ..core.quadratic import half_square
 from ..core.runs import Array, Record
 from ..execution.attempts import attempt
-from ..execution.driver import connect, driving
+from ..execution.driver import Driver, connect, driving
 from ..forward.operator import Ticket
 from ..grids.layout import State
 from ..methods.members import background_cost
@@ -109,7 +109,8 @@ def _run(job: _Job) -> dict[str, Any]:
     layout = plan.states
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EnslmWarning)  # the scores want one covariance, whatever the method does
-        prior = plan.flat.prior.settled(plan.context)
+        scorer = _plan(problem, job.options, job.seed, int(job.grid[-1]), None) if plan.flat.prior.unknown else plan
+        prior = Driver(None, scorer.context).run(scorer.flat.settled(scorer.context)).prior
     true = None if truth is None else layout.pack(truth, "The truth")
     path: list[Record] = [{"evaluations": 0, "state": prior.transform.to_physical(prior.mean)}]
     plan.context.callback = path.append

@@ -33,11 +33,11 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class ModelTable(Table):
+class CallTable(Table):
+    """Something to call: a Python object by its `name`, or a program."""
+
     name: str | None = None
     options: dict[str, Any] = {}
-    batched: bool = False
-    linear: bool = False
     command: list[str] | None = None
     template: File | None = None
     input: str = "state.nc"
@@ -47,6 +47,15 @@ class ModelTable(Table):
     timeout: Positive | None = None
     keep: Literal["failed", "all"] = "failed"
     env: dict[str, str] = {}
+
+
+class ModelTable(CallTable):
+    batched: bool = False
+    linear: bool = False
+
+
+class GeneratorTable(CallTable):
+    size: Count | None = None
 
 
 class BackgroundTable(Table):
@@ -62,6 +71,7 @@ class BackgroundTable(Table):
     smoothness: Annotated[float, Field(gt=0)] = 1.5
     transform: str | list[float] | dict[str, str | list[float]] | None = None
     sampler: bool = False
+    max_draws: Count | None = None
     localization: Literal["auto", "none"] | Positive | None = None
     inflation: Positive = 1.0
 
@@ -138,6 +148,7 @@ class Experiment(Table):
     seed: Annotated[int, Field(ge=0)] = 0
     model: ModelTable | None = None
     background: BackgroundTable
+    generator: GeneratorTable | None = None
     observations: ObservationsTable | None = None
     twin: TwinTable | None = None
     window: WindowTable | None = None

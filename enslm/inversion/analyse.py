@@ -9,6 +9,7 @@ from ..background.roots import EnsembleRoot
 from ..core.errors import InputError, warn
 from ..core.runs import Array, Runs, succeeded
 from ..core.status import Halt, Status
+from ..linearise.jacobians import ColumnJacobian
 from ..problem.flat import FlatProblem
 from .descent import at_the_start, first_point
 from .parts import Analysis, Request
@@ -38,7 +39,7 @@ def analyse(request: Request) -> Runs[Analysis]:
     if (
         analysis.stop.status is Status.STALLED
         and taken.may_regress
-        and analysis.notes["route"] in ("differences", "directions")
+        and analysis.notes["route"] in ("differences", "footprints", "directions")
     ):
         request.context.branch("stalled")
         retried = yield from _follow(REGRESSION, dataclasses.replace(taken, first=analysis.first))
@@ -97,8 +98,11 @@ def _was_straight(analysis: Analysis) -> bool:
     (point, jacobian, _), first = analysis.minimum, analysis.first
     if jacobian is None or analysis.stop.status in (Status.MAX_EVALUATIONS, Status.CALLBACK):
         return True
+    step = point.control - first.control
+    if isinstance(jacobian, ColumnJacobian) and not np.array_equal(jacobian.expand(jacobian.project(step)), step):
+        return analysis.stop.status is not Status.STALLED  # fresh draws have led off the columns that were measured
     change = point.misfit - first.misfit
-    error = change - jacobian.apply(point.control - first.control)
+    error = change - jacobian.apply(step)
     return analysis.stop.status is not Status.STALLED and bool(
         np.linalg.norm(error) <= STRAIGHT * (np.linalg.norm(change) + 1)
     )

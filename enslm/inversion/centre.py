@@ -43,7 +43,7 @@ class Centre:
     """A regression that can take in more runs after the loop has ended."""
 
     def __init__(self, request: Request) -> None:
-        prior = regression_prior(request.problem.prior.settled(request.context))
+        prior = regression_prior(request.problem.prior)
         self.problem = dataclasses.replace(request.problem, prior=prior)
         self.request, self.context = dataclasses.replace(request, problem=self.problem), request.context
         tolerance = tolerance_of(request, TOLERANCE if prior.root.rank <= OWN_VARIANCE else TOLERANCE_FOR_MANY)
@@ -171,4 +171,5 @@ def _unsettled(shift: float) -> Stop:
 
 def find_centre(request: Request) -> Runs[Analysis]:
     """The route "regression"."""
-    return Centre(request).find()
+    problem = yield from request.problem.settled(request.context)
+    return (yield from Centre(dataclasses.replace(request, problem=problem)).find())

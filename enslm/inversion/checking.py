@@ -105,7 +105,7 @@ def _revised(request: Request, analysis: Analysis, members: Members, steering: S
     # A poor fit may be a local minimum, so that too is explored.
     unexplained = 2 * analysis.cost > POOR_FIT * likely_limit(steering.targets.shape[1])
     prior = request.problem.prior
-    if not ((curved or unexplained) and request.may_regress and prior.root.rank <= FEW and not prior.wishart):
+    if not ((curved or unexplained) and request.may_regress and prior.root.rank <= FEW and prior.unknown is None):
         return analysis, False
     return (yield from _explored(request, analysis, members, steering)), True
 

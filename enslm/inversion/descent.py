@@ -70,7 +70,9 @@ def descend(request: Request, parts: Parts, first: Point | None = None) -> Runs[
     cost = half_square(z) + problem.data.errors.cost(first.misfit)
     cost = context.history[-1]["cost"] if len(context.history) > earlier else cost
     steering = functools.partial(_steering, parts.controls, problem.prior.mean)
-    return Analysis(estimator.minimum(), first, cost, stop, parts.posterior, {}, steering, request=request)
+    return Analysis(
+        estimator.minimum(), first, cost, stop, parts.posterior, parts.term.notes(), steering, request=request
+    )
 
 
 def _steering(controls: Controls, background: Array, minimum: Minimum, posterior: Posterior) -> Steering:

@@ -115,6 +115,7 @@ class MapEstimator(Estimator):
     def quadratic(self, x: Array, mu: float, j: int) -> Runs[Quadratic]:
         if self.setbacks.rejections == 1 and self.trials and self.looks_left and not self._trial_failed:
             yield from self._look_for_a_jump(self.trials[-1], j)
+        yield from self.term.renew(mu, j)
         quadratic = None if self.held is None else self._reused(self.held, mu, j)
         if quadratic is None:
             jacobian, unexplored, unseen = yield from self.linearise(j)

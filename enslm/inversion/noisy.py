@@ -24,10 +24,11 @@ RUNS_PER_MODE = 200
 
 def descend_through_noise(request: Request) -> Runs[Analysis]:
     """Estimate the leading 2 * members controls at most, since each costs repeated runs."""
-    problem, context = request.problem, request.context
+    context = request.context
+    problem = yield from request.problem.settled(context)
     if problem.derivatives is not None:
         warn("The forward operator's derivatives have no effect with noisy=True, which measures its own.")
-    prior, most = problem.prior.settled(context), 2 * problem.members
+    prior, most = problem.prior, 2 * problem.members
     index = np.arange(prior.root.rank)
     if index.size > most:
         prior = dataclasses.replace(prior, root=leading(prior.root, most))

@@ -165,6 +165,12 @@ class Posterior(NamedTuple):
     roots: Array | None = None
     """Under the weak constraint: rows whose outer products sum to the covariance, largest first."""
 
+    def widened(self, error: float) -> "Posterior":
+        """With the variance of an estimate that is off by this many standard deviations, in the RMS."""
+        factor = math.sqrt(1 + error**2) if error < math.inf else 1.0
+        controls = None if self.controls is None else factor * self.controls
+        return self._replace(anomalies=factor * self.anomalies, spread=factor * self.spread, controls=controls)
+
 
 PosteriorRule = Callable[[Minimum, int, np.random.Generator], Posterior]
 """From a minimum, the posterior with that many members."""

@@ -26,6 +26,8 @@ CANCELLATION, SMALL_RANK = 1e8, 1000
 """From this eigenvalue, subtracting from the prior variance leaves only rounding. A small problem avoids it."""
 EXACT_WORK, EXACT_SITES = 1e11, 3000
 """The most operations, and observations, for which a localised spread is computed exactly."""
+MEMBER_ERROR = 0.02
+"""What is left of a member's solve: at most this many posterior standard deviations along each observed mode."""
 TRACE_PROBES = 16
 """The random vectors of Hutchinson's estimate of a trace."""
 
@@ -80,7 +82,8 @@ def _randomised(jacobian: ProductJacobian, controls: Array, rng: np.random.Gener
     """Each member minimises a copy of the linearised problem with perturbed background and data (Oliver 1996)."""
     root = jacobian.root
     noise = rng.standard_normal((len(controls), jacobian.data.values.size))
-    members = np.stack([jacobian.step(-z, e, 1.0) for z, e in zip(controls, noise)])
+    enough = MEMBER_ERROR * math.sqrt(min(root.rank, noise.shape[1]))
+    members = np.stack([jacobian.step(-z, e, 1.0, enough) for z, e in zip(controls, noise)])
     members -= members.mean(axis=0)
     anomalies = root.apply(members)
     ratio = _shrinkage(anomalies, sample_spread(root.apply(controls)))

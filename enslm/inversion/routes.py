@@ -1,5 +1,6 @@
 """The table of routes: which parts make an analysis, by the problem's size and what is known about the model."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -8,11 +9,14 @@ from typing import NamedTuple
 
 from ..background.composite import leading, localised_root
 from ..background.roots import DENSE, EnsembleRoot, Root, root_of_covariance
+from ..background.unknown import Plain, Pooled
 from ..core.errors import InputError, check_choice
 from ..core.memory import require_memory
 from ..core.runs import Runs
+from ..core.status import Halt
 from ..linearise.columns import EveryColumn
 from ..linearise.directions import THRIFTY, FreshDirections, Pace
+from ..linearise.footprints import Footprints
 from ..linearise.format1 import Format1Prober
 from ..linearise.intervals import EachInterval
 from ..linearise.lineariser import Lineariser
@@ -27,6 +31,7 @@ from .archive import OWN_VARIANCE
 from .centre import find_centre
 from .descent import descend, first_point, tolerance_of
 from .estimator import MapEstimator
+from .learning import FORMED, LearntTerm
 from .noisy import descend_through_noise
 from .parts import Analysis, Parts, Request
 from .posteriors import path_posterior, root_posterior, site_posterior
@@ -53,6 +58,7 @@ FAIR_SHARE = 0.62
 half of the one before, so what remains adds less than 0.1 to the cost."""
 FULL = 0.85
 """Differences that fill this share of the user's `members` are run with their trial. That takes more runs in all."""
+MANY_CELLS = 100
 SKETCHED_BATCHES = 12
 """`directions` finds as many leading modes as this many batches could measure."""
 
@@ -96,9 +102,12 @@ def _in_root_controls(
     prior = request.problem.prior
     posterior = functools.partial(root_posterior, prior)
     parts = Parts(request.problem, RootControls(prior), lineariser, posterior, request.term, step_solver, estimator)
-    if prior.wishart:
+    if isinstance(prior.unknown, Plain):
         term = WishartTerm(prior, request.context, tolerance_of(request, lineariser.tolerance))
         parts = parts._replace(term=term, posterior=term.posterior, step_solver="exact")
+    elif prior.unknown is not None:
+        learnt = LearntTerm(prior, request.context, request.settings.tolerance)
+        parts = parts._replace(term=learnt, posterior=learnt.posterior, step_solver="exact")
     return (yield from descend(request, parts, (yield from first_point(request, prior))))
 
 
@@ -118,7 +127,7 @@ def _differences(request: Request) -> Runs[Analysis]:
     fills = problem.prior.root.rank >= FULL * problem.members
     ahead = request.policy.whole_batches and fills and request.may_regress and not problem.linear
     lineariser = EveryColumn(_prober(request))
-    if not ahead or problem.prior.wishart:
+    if not ahead or problem.prior.unknown:
         return _in_root_controls(request, lineariser)
     lineariser.tolerance = lookahead.TOLERANCE
     return _in_root_controls(request, lineariser, estimator=lookahead.LookaheadEstimator)
@@ -126,21 +135,43 @@ def _differences(request: Request) -> Runs[Analysis]:
 
 def _directions(request: Request) -> Runs[Analysis]:
     prior = request.problem.prior
-    if not prior.wishart:
+    if not isinstance(prior.unknown, Plain):
         request = _with_root(request, leading(prior.root, SKETCHED_BATCHES * request.problem.members))
     lineariser = FreshDirections(_prober(request), THRIFTY if request.policy.thrifty else Pace(), request.grain)
-    if request.policy.thrifty and request.may_regress and not (request.problem.linear or prior.wishart):
+    if (
+        request.policy.thrifty
+        and request.may_regress
+        and not (request.problem.linear or isinstance(prior.unknown, Plain))
+    ):
         lineariser.tolerance = max(FAIR_SHARE, GRAINS * request.grain)
     return _in_root_controls(request, lineariser)
 
 
+def _footprints(request: Request) -> Runs[Analysis]:
+    """A model whose outputs turn out to sense many cells goes on by `directions`."""
+    pooled = request.problem.prior.unknown
+    assert isinstance(pooled, Pooled)
+    request = dataclasses.replace(request, first=(yield from first_point(request, request.problem.prior)))
+    assert request.first is not None
+    lineariser = Footprints(_prober(request), pooled.learner.neighbourhoods.lattice.points)
+    with contextlib.suppress(Halt):  # `directions` will find the same, and say so
+        if (yield from lineariser.suits(request.first)):
+            return (yield from _in_root_controls(request, lineariser))
+    analysis = yield from _directions(request)
+    return analysis._replace(notes=analysis.notes | {"route": "directions"})
+
+
 def _jacobian(request: Request) -> Runs[Analysis]:
     _require_matrix(request.problem, request.problem.data.values.size)
-    return _in_root_controls(request, SuppliedDerivatives(request.problem, formed=True))
+    formed = not _is_learnt(request)  # each new root multiplies the matrix out for itself
+    return _in_root_controls(request, SuppliedDerivatives(request.problem, formed))
 
 
 def _adjoint(request: Request) -> Runs[Analysis]:
-    return _in_root_controls(request, SuppliedDerivatives(request.problem, formed=request.problem.prior.wishart), "cg")
+    problem, unknown = request.problem, request.problem.prior.unknown
+    small = problem.prior.root.size * problem.data.values.size <= FORMED
+    formed = isinstance(unknown, Plain) or (unknown is not None and small)  # once, and not for each new root
+    return _in_root_controls(request, SuppliedDerivatives(request.problem, formed), "cg")
 
 
 def _local(request: Request) -> Runs[Analysis]:
@@ -176,11 +207,21 @@ def _has_small_jacobian(request: Request) -> bool:
     problem = request.problem
     rank, width = problem.prior.root.rank, problem.data.values.size
     cheap = problem.matrix is not None or (problem.derivatives is not None and problem.derivatives.cheap)
-    return problem.prior.wishart or (cheap and min(rank, width) <= DENSE and rank * width <= SMALL_MATRIX)
+    small = min(rank, width) <= DENSE and rank * width <= SMALL_MATRIX
+    return isinstance(problem.prior.unknown, Plain) or (cheap and small)
 
 
 def _has_few_controls(request: Request) -> bool:
     return request.problem.prior.root.rank <= max(request.problem.members, request.policy.few_controls)
+
+
+def _is_learnt(request: Request) -> bool:
+    return isinstance(request.problem.prior.unknown, Pooled)
+
+
+def _has_many_cells(request: Request) -> bool:
+    """Whether the runs that it takes to look for footprints are few beside the controls and the budget."""
+    return min(request.problem.prior.root.rank, request.context.remaining) > MANY_CELLS
 
 
 def _has_sites(request: Request) -> bool:
@@ -259,6 +300,7 @@ ROUTES = (
     Route("jacobian", _jacobian, _has_derivatives, _has_small_jacobian, _DERIVATIVES, ignores=_STEP),
     Route("adjoint", _adjoint, _has_derivatives, needs=_DERIVATIVES, ignores=_STEP),
     Route("differences", _differences, preferred=_has_few_controls, probes=True),
+    Route("footprints", _footprints, _is_learnt, _has_many_cells, "a Sampler whose draws are pooled", probes=True),
     Route("directions", _directions, probes=True, guesses=False),
 )
 """Unless the user names one, the first that is possible and preferred is taken."""

@@ -3,7 +3,7 @@
 import math
 
 from ..core.quadratic import Quadratic
-from ..core.runs import Array
+from ..core.runs import Array, Runs
 from ..core.shortcuts import cached_property
 from ..core.status import Status, Stop
 from ..linearise.jacobians import Jacobian
@@ -47,6 +47,14 @@ class BackgroundTerm:
     def draws(self) -> int:
         """The background members behind the latest quadratic."""
         return 0
+
+    def renew(self, mu: float, j: int) -> Runs[None]:
+        """Draw what iteration `j` needs."""
+        yield from ()
+
+    def notes(self) -> dict[str, object]:
+        """What the result says of the term."""
+        return {}
 
     def precision(self, z: Array, jacobian: Jacobian) -> float:
         """The term's curvature at a control."""

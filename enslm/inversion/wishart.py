@@ -1,7 +1,7 @@
-"""The background term of an unknown covariance, from the inverse of a fresh Wishart matrix.
+"""The paper's background term of an unknown covariance, from the inverse of a fresh Wishart matrix.
 
 N draws about the known mean of n unknowns have a scatter matrix S with E[inv(S)] = inv(B) / (N - n - 1).
-The paper uses (N - 1) inv(S); the default is the unbiased (N - n - 1) inv(S). Everything here is in
+The paper uses (N - 1) inv(S); `debias` gives the unbiased (N - n - 1) inv(S). Everything here is in
 the controls of a first draw, a scaling that stays fixed while the later draws vary.
 """
 
@@ -13,9 +13,10 @@ import scipy.linalg
 
 from ..background.prior import Prior
 from ..background.roots import MatrixRoot
+from ..background.unknown import Plain
 from ..core.errors import InputError
 from ..core.quadratic import MatrixQuadratic, Quadratic
-from ..core.runs import Array, Context
+from ..core.runs import Array, Context, Runs
 from ..core.status import Status, Stop
 from ..linearise.jacobians import ColumnJacobian, Jacobian
 from .parts import Minimum, Posterior
@@ -24,8 +25,6 @@ from .terms import BackgroundTerm
 
 MOST_DRAWS, MOST_NUMBERS = 10**6, 2 * 10**7
 """The limits of one draw, which keep an iteration to a few seconds."""
-PIECE = 2**21
-"""The numbers that the Sampler is asked for at once."""
 ERROR_SHARE, GROWTH = 0.25, 8
 """The sampling error should be this share of the step, but a sample grows at most this many times at once."""
 MOST_POOLED = 50
@@ -69,15 +68,16 @@ class WishartTerm(BackgroundTerm):
     """
 
     def __init__(self, prior: Prior, context: Context, tolerance: float) -> None:
-        assert prior.draws is not None and prior.draws.first is not None and isinstance(prior.root, MatrixRoot)
-        self.prior, self.source, self.context, self.tolerance = prior, prior.draws, context, tolerance
-        self.modes, scale, size = prior.root.modes, prior.root.inverse_std, len(prior.draws.first)
+        assert isinstance(prior.unknown, Plain) and isinstance(prior.root, MatrixRoot)
+        self.prior, self.source, self.context, self.tolerance = prior, prior.unknown, context, tolerance
+        self.modes, scale, size = prior.root.modes, prior.root.inverse_std, prior.unknown.first_size
         self.whiten = scale[:, None] * np.linalg.pinv(self.modes * scale, 1e-13)
         self.largest = self.source.size or max(size, min(MOST_DRAWS, MOST_NUMBERS // prior.root.size))
 
         self.sample = self.judge = self._sample(0, size, size, size * np.eye(prior.root.rank))
-        self.judge = self.judge._replace(iteration=-1)
         self.accuracies: dict[int, Accuracy] = {}
+        self.spent = False
+        """Whether the generator or its limit could not supply the latest iteration."""
 
     @property
     def draws(self) -> int:
@@ -91,20 +91,24 @@ class WishartTerm(BackgroundTerm):
     def _sample(self, j: int, size: int, count: int, scatter: Array) -> Sample:
         return Sample(j, size, count, scatter, inverse_root(scatter, count, self.source.debias))
 
-    def _scatter(self, size: int, j: int, purpose: str) -> Array:
-        """The scatter of a fresh draw, in the controls."""
-        rng, piece = self.context.rng(j, purpose), max(PIECE // len(self.whiten), 100)
-        total = np.zeros_like(self.sample.scatter)
-        for start in range(0, size, piece):
-            z = self.source.anomalies(rng, min(piece, size - start)) @ self.whiten
-            total += z.T @ z
-        return total
+    def _drawn(self, size: int, j: int, purpose: str, earlier: Sample | None = None) -> Runs[Sample | None]:
+        """A fresh sample, pooled with any earlier one. None if there are too few members for an inverse."""
+        least, draws = len(self.whiten) + 2, self.source.draws
+        self.spent |= draws.remaining < least
+        rows = np.empty((0, 0)) if self.spent else (yield from draws.at_least(least, size, self.context, (j, purpose)))
+        if len(rows) < least:
+            self.spent = True
+            return None
+        z = rows @ self.whiten
+        if earlier is None:
+            return self._sample(j, size, len(z), z.T @ z)
+        return self._sample(j, size, earlier.total + len(z), earlier.scatter + z.T @ z)
 
     def _next_size(self, mu: float) -> int:
         """The sampling error falls as one over the root of the count."""
         last, (last_mu, error, step) = self.sample, self.accuracy
         if self.source.size is not None:
-            return last.size
+            return self.source.size
         target = max(ERROR_SHARE * step, 0.9 * self.tolerance)
         wanted = min(last.total * (error / target) ** 2, GROWTH * last.total)
         wanted -= last.total if self.source.pool else 0
@@ -113,12 +117,16 @@ class WishartTerm(BackgroundTerm):
             wanted = max(wanted, 2 * last.size)
         return int(min(max(wanted, last.size), self.largest))
 
-    def _redrawn(self, mu: float, j: int) -> Sample:
-        size = self._next_size(mu)
-        scatter = self._scatter(size, j, "model")
-        if self.source.pool:
-            return self._sample(j, size, self.sample.total + size, self.sample.scatter + scatter)
-        return self._sample(j, size, size, scatter)
+    def renew(self, mu: float, j: int) -> Runs[None]:
+        if j > 0:
+            size, pool = self._next_size(mu), self.source.pool
+            # A smaller sample would be worse than the last, so the draws end where the limit cannot hold this one.
+            self.spent |= not pool and self.source.draws.remaining < size
+            drawn = yield from self._drawn(size, j, "model", self.sample if pool else None)
+            self.sample = drawn or self.sample._replace(iteration=j)
+        independent = not self.source.pool and self.source.draws.remaining >= self.sample.size
+        judge = (yield from self._drawn(self.sample.size, j, "estimates")) if independent else None
+        self.judge = judge or self.sample
 
     def _stacked(self, jacobian: Jacobian) -> Array:
         """The Jacobian of the whole residual (W z, d)."""
@@ -126,8 +134,6 @@ class WishartTerm(BackgroundTerm):
         return np.vstack([self.sample.factor, jacobian.expand(jacobian.images.T)])
 
     def quadratic(self, z: Array, d: Array, jacobian: Jacobian, mu: float, j: int) -> Quadratic:
-        if j > self.sample.iteration:
-            self.sample = self._redrawn(mu, j)
         factor, stacked = self.sample.factor, self._stacked(jacobian)
         pulled = factor @ z
         quadratic = MatrixQuadratic(np.concatenate([pulled, d]), stacked)
@@ -145,11 +151,6 @@ class WishartTerm(BackgroundTerm):
         return quadratic
 
     def costs(self, controls: list[Array], jacobian: Jacobian, j: int) -> list[float]:
-        if self.source.pool:
-            self.judge = self.sample
-        elif self.judge.iteration != j:
-            size = self.sample.size
-            self.judge = self._sample(j, size, size, self._scatter(size, j, "estimates"))
         return [0.5 * float(np.sum((self.judge.factor @ z) ** 2)) for z in controls]
 
     def _quiet(self, accuracy: Accuracy) -> bool:
@@ -172,10 +173,10 @@ class WishartTerm(BackgroundTerm):
         exhausted = sample.size >= self.largest and (not self.source.pool or sample.total >= MOST_POOLED * sample.size)
         # With a small fixed sample, the damped steps at the floor still average the draws, so allow some.
         patience = 3 if error < 5 * tolerance else 30
-        if not exhausted or sum(map(self._quiet, self.accuracies.values())) < patience:
+        if not self.spent and (not exhausted or sum(map(self._quiet, self.accuracies.values())) < patience):
             return None
         status = Status.NOISE_FLOOR if error < 1 else Status.STALLED
-        return Stop(status, f"{message} A larger size, or pool=True, would lower it.", last_step=True)
+        return Stop(status, f"{message} More draws, or pooled ones, would lower it.", last_step=True)
 
     def posterior(self, minimum: Minimum, size: int, rng: np.random.Generator) -> Posterior:
         """The posterior under the latest draw."""
@@ -185,7 +186,15 @@ class WishartTerm(BackgroundTerm):
         fields = root @ self.modes
         signal = float(np.sum(minimum.jacobian.apply(root) ** 2))
         controls = self.prior.controls(size, rng) @ root
-        return Posterior(controls @ self.modes, np.linalg.norm(fields, axis=0), signal, controls)
+        posterior = Posterior(controls @ self.modes, np.linalg.norm(fields, axis=0), signal, controls)
+        return posterior if self.context.checkpoint_format == 1 else posterior.widened(self._latest_error)
+
+    @property
+    def _latest_error(self) -> float:
+        return self.accuracies[max(self.accuracies)].error if self.accuracies else math.inf
+
+    def notes(self) -> dict[str, object]:
+        return {"sampling_error": self._latest_error if self.accuracies else None}
 
 
 def _posterior_root(stacked: Array) -> Array:

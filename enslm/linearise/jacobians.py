@@ -151,11 +151,13 @@ class ProductJacobian(Jacobian):
     def weighted(self, weights: Array) -> "ProductJacobian":
         return ProductJacobian(self.root, self.slope, self.matrix, self.data, self.weights * weights)
 
-    def step(self, pull: Array, d: Array, shift: float) -> Array:
+    def step(self, pull: Array, d: Array, shift: float, enough: float = 0.0) -> Array:
+        """To full precision, or until the length of the gradient that is left is `enough`."""
         # Without rounding, conjugate gradients would end after as many iterations as A has rank.
         limit = min(4 * min(pull.size, d.size) + 20, 2000)
         target = -pull - self.adjoint(d)
-        return conjugate_gradients(lambda s: shift * s + self.adjoint(self.apply(s)), target, 1e-10, limit)
+        tolerance = max(1e-10, enough / max(float(np.linalg.norm(target)), 1e-300))
+        return conjugate_gradients(lambda s: shift * s + self.adjoint(self.apply(s)), target, tolerance, limit)
 
     def columns(self) -> ColumnJacobian:
         """The whole matrix, by whichever product needs fewer calls."""

@@ -44,7 +44,7 @@ class Members:
 
     def __init__(self, problem: FlatProblem, context: Context) -> None:
         self.problem, self.context, self.size = problem, context, problem.members
-        self.prior = problem.prior.settled(context)
+        self.prior = problem.prior
         controls = self.prior.controls(self.size, context.lazy_rng("members"))
         self.states = self.prior.latent(controls)
         if self.prior.root.size < min(self.prior.root.rank, self.size):  # some controls do not move the state
@@ -143,6 +143,7 @@ def drive(problem: FlatProblem, context: Context, iterate: Callable[[Members], R
         warn("noisy has no effect on the ensemble methods, which treat every model alike. It is for method='slm'.")
     if problem.start is not None:
         warn("start has no effect on the ensemble methods, whose members are the background's. It is for method='slm'.")
+    problem = yield from problem.settled(context)
     members = Members(problem, context)
     first = yield from problem.first_run(np.empty(0), problem.prior.mean)
     members.residual = first.misfit

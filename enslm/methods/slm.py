@@ -30,6 +30,7 @@ class Settings(AnalysisSettings):
 
 def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solution]:
     """Find the estimate, and check it by running its members."""
+    problem = yield from (problem.settled if settings.route == "local" else problem.drawn)(context)
     request = Request(problem, settings, context, _policy(problem, context), start=problem.start)
     analysis, posterior, members = yield from check((yield from analyse(request)))
     point, first, notes = analysis.minimum.point, analysis.first.prediction, analysis.notes

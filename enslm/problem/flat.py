@@ -1,14 +1,15 @@
 """An inverse problem in flat vectors, as every method sees it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import scipy.sparse
 
 from ..background.prior import Prior
 from ..background.roots import Root
-from ..core.runs import Array, Batch, Key, Matrix, Observed, Runs
+from ..background.unknown import affordable
+from ..core.runs import Array, Batch, Context, Key, Matrix, Observed, Runs
 from ..core.status import Stop
 from ..forward.operator import Ticket
 from ..forward.trajectory import Leg
@@ -66,6 +67,22 @@ class FlatProblem:
     """Whether the user chose the number of members."""
     cycled: bool = False
     """One window of many, where the members matter and the exact cost and spread do not."""
+
+    def drawn(self, context: Context) -> Runs["FlatProblem"]:
+        """With a root from a first draw, if the covariance is unknown. What is learnt needs no further taper."""
+        if self.prior.unknown is None:
+            return self
+        prior = yield from self.prior.unknown.first(self.prior, context)
+        return replace(self, prior=prior, localisation=NO_LOCALISATION)
+
+    def settled(self, context: Context) -> Runs["FlatProblem"]:
+        """With one fixed covariance. Where that is to be localised, it is an ensemble's."""
+        prior, unknown = self.prior, self.prior.unknown
+        if unknown is None:
+            return self
+        if self.localisation.undecided:
+            return replace(self, prior=(yield from unknown.as_ensemble(prior, affordable(prior.mean.size), context)))
+        return replace(self, prior=(yield from unknown.settled(prior, context)))
 
     def batch(self, latent: Array, key: Key, retries: int = 0, reserve: int = 0) -> Batch:
         """A request to run these transformed states."""

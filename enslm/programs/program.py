@@ -15,7 +15,7 @@ from ..core.runs import Array
 from ..execution.files import PathLike
 from ..execution.processes import run_command
 from ..forward.operator import FlatFunction, Forward, OutputError, Ticket
-from ..grids.layout import Layout, State
+from ..grids.layout import MEMBER, Layout, State
 from .inputs import NETCDF, PLACEHOLDER, fill, named_values, write_state
 from .outputs import Predictions, read_predictions
 
@@ -114,6 +114,15 @@ class Program(Forward):
         self.files.check(states, self.command[1:])
         return _Runs(self, states, predictions)
 
+    def _generator(self, layout: Layout, mean: State) -> tuple["_Members", str]:
+        """As the `draw` of a Sampler, which need not read the mean."""
+        fill("\n".join([self.files.text or "", *self.command[1:]]), {"seed": 0, "size": 1, **named_values(mean)})
+        return _Members(self, layout, mean), self._identity
+
+    @property
+    def _identity(self) -> str:
+        return " ".join([Path(self.command[0]).name, *self.command[1:]])
+
 
 class RunFiles:
     """What goes into a run's folder, and what is read from it."""
@@ -165,7 +174,7 @@ class _Runs(FlatFunction):
     predictions: Layout
 
     def __post_init__(self) -> None:
-        self.identity = " ".join([Path(self.program.command[0]).name, *self.program.command[1:]])
+        self.identity = self.program._identity
 
     def _accept(self, prediction: Predictions) -> tuple[Array, list[State]]:
         try:
@@ -182,5 +191,30 @@ class _Runs(FlatFunction):
     def whole(self, states: Array, ticket: Ticket) -> tuple[Array, list[State]]:
         *_, iteration, purpose = ticket.key
         name = f"iteration{iteration:03}-{purpose}-member{ticket.members[0]:03}-try{ticket.attempt + 1}"
-        seed = int(ticket.rng().integers(1, 2**31 - 1))
-        return self.program._run(self.states.unpack(states[0].copy()), name, {"seed": seed}, self._accept)
+        return self.program._run(self.states.unpack(states[0].copy()), name, _seed(ticket.rng()), self._accept)
+
+
+def _seed(rng: np.random.Generator) -> dict[str, object]:
+    """One that fits a Fortran integer."""
+    return {"seed": int(rng.integers(1, 2**31 - 1))}
+
+
+@dataclass
+class _Members:
+    """A program's output as background members."""
+
+    program: Program
+    layout: Layout
+    mean: State
+
+    def __call__(self, rng: np.random.Generator, size: int) -> State:
+        def accept(output: Predictions) -> Array:
+            several = size > 1 or MEMBER in getattr(output, "dims", ())
+            if isinstance(output, np.ndarray) and output.size == size * self.layout.cells:  # a table's numbers
+                output = output.reshape(size, -1) if several else output.ravel()
+            try:
+                return np.atleast_2d(self.layout.pack(output, "The generator's output", size if several else None))
+            except InputError as error:
+                raise OutputError(f"{error} The Sampler's size says how many members each run writes.") from None
+
+        return self.layout.unpack(self.program._run(self.mean, "draw", _seed(rng) | {"size": size}, accept))

@@ -19,7 +19,12 @@ def run(forward=never, background=None, values=TWO, **options):
 
 
 CASES = {
-    "at least 4 members a draw": lambda: Gaussian(TWO, std=1).sampler(size=3),
+    "at least 4 members a draw": lambda: Gaussian(TWO, std=1).sampler(size=3, pool=False),
+    "max_draws must be a whole number of at least 50": lambda: Gaussian(TWO, std=1).sampler(size=50, max_draws=40),
+    "same members in every call": lambda: run(
+        background=Sampler(TWO, lambda _, k: Gaussian(TWO, std=1).draw(np.random.default_rng(0), k))
+    ),
+    "Give both one mask": lambda: run(background=Sampler(TWO, lambda rng, size: rng.random((size, 2)) * [1, np.nan])),
     "members first": lambda: run(background=Sampler(TWO, lambda rng, size: rng.random((2, size)))),
     "not anomalies": lambda: run(background=Sampler(TWO + 50, lambda rng, size: rng.standard_normal((size, 2)))),
     "at least 2 members": lambda: Ensemble(np.zeros((1, 3))),

@@ -104,8 +104,8 @@ IN_TIME = Observations(
 @pytest.mark.parametrize("kind", ["matern", "sampler", "localised"])
 @pytest.mark.parametrize("method", METHODS)
 def test_cycling_works_or_is_refused(method, kind, extra):
-    transform = "log" if kind == "sampler" else None
-    refused = ("static" in extra and kind != "matern") or (
+    transform = "log" if kind == "sampler" and "static" not in extra else None
+    refused = ("static" in extra and kind == "localised") or (
         "model_error" in extra and (method, kind) != ("slm", "matern")
     )
     if refused:

@@ -31,6 +31,19 @@ def test_a_local_cluster_gives_the_serial_bits_and_leaves_no_trace():
     assert parallel.evaluations == serial.evaluations and dict(os.environ) == environment
 
 
+def test_draws_are_made_on_the_workers_unless_they_cannot_travel(client):
+    here, lock = os.getpid(), threading.Lock()
+
+    def solved(draw):
+        problem = enslm.Problem(lambda x: x, enslm.Sampler(np.zeros(2), draw, 60), enslm.Observations([1, 2], std=1))
+        return enslm.solve(problem, workers=client)
+
+    away = solved(lambda rng, size: rng.standard_normal((size, 2)) if os.getpid() != here else None)
+    with pytest.warns(enslm.EnslmWarning, match="runs in this process"):
+        at_home = solved(lambda rng, size: lock and rng.standard_normal((size, 2)))
+    np.testing.assert_array_equal(away.analysis, at_home.analysis)
+
+
 def test_a_users_client_with_a_batched_model_and_a_sampler(client):
     case = lorenz_case(1)
     problem = enslm.Problem(case.window, case.background.sampler(size=200, pool=True), case.observations)

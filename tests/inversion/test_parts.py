@@ -77,7 +77,7 @@ def in_time(call, members=None, **options):
 
 def pooled(method):
     case = linear_case()
-    return solve(Problem(case.problem.forward, case.background.sampler(pool=True), case.observations), method)
+    return solve(Problem(case.problem.forward, case.background.sampler(debias=False), case.observations), method)
 
 
 UNUSED = {
@@ -92,7 +92,7 @@ UNUSED = {
     "route has no effect, since.*weak": lambda: in_time(enslm.smooth, model_error=0.1, route="adjoint"),
     "route has no effect on the windows": lambda: in_time(enslm.cycle, localization=3, route="differences"),
     "localization='auto'": lambda: in_time(enslm.smooth, members=8),
-    "pool and debias have no effect on 1,200": lambda: Gaussian(np.zeros(1200), std=1).sampler(pool=True),
+    "debias=False have no effect on 1,200": lambda: Gaussian(np.zeros(1200), std=1).sampler(pool=False),
     "pool and debias have no effect here": lambda: pooled("esmda"),
 }
 
@@ -111,4 +111,6 @@ def test_a_sampler_reports_the_draws_that_it_made(options):
     sampler = enslm.Sampler(case.b, lambda rng, size: sizes.append(size) or case.background.draw(rng, size))
     forward = Forward(lambda x, rng: case.H @ x + 0.05 * rng.standard_normal(4))
     result = solve(Problem(forward, sampler, case.observations), **options)
-    assert result.diagnostics["covariance"] == f"one draw of {sizes[-1]:,}"
+    assert result.diagnostics["covariance"].count(f"of {sum(sizes):,} pooled") == 1 and result.diagnostics[
+        "draws"
+    ] == sum(sizes)

@@ -1,4 +1,4 @@
-"""Backgrounds known only through fresh draws."""
+"""The paper's plain form: a Wishart inverse from fresh draws, with no regularisation."""
 
 import numpy as np
 import pytest
@@ -28,7 +28,9 @@ def test_lorenz96_with_only_a_sampler():
     for seed in range(3):
         case = lorenz_case(seed)
         L = np.linalg.cholesky(case.B)
-        sampler = Sampler(case.b, lambda rng, size, b=case.b, L=L: b + rng.standard_normal((size, 40)) @ L.T)
+        sampler = Sampler(
+            case.b, lambda rng, size, b=case.b, L=L: b + rng.standard_normal((size, 40)) @ L.T, pool=False
+        )
         result = solve(Problem(case.window, sampler, case.observations), seed=seed)
         assert result.success
         assert result.history.sample_size[-1] > 10 * result.history.sample_size[0]
@@ -60,16 +62,25 @@ def test_pooling_beats_a_fixed_size():
     assert distance(True) < 0.5 * distance(False)
 
 
-def test_units_do_not_matter():
+def test_the_plain_form_keeps_to_max_draws():
+    case = linear_case()
+    result = solve(Problem(case.problem.forward, case.background.sampler(pool=False, max_draws=700), case.observations))
+    assert result.success and 300 < result.diagnostics["draws"] <= 700
+    assert rms((result.analysis - case.mean) / case.sd) < 3 * result.diagnostics["sampling_error"] < 1
+
+
+@pytest.mark.parametrize("pool", [False, True])
+def test_units_do_not_matter(pool):
     case, scale = linear_case(), np.array([1e9, 1, 1, 1e-9, 1, 1])
-    plain = solve(Problem(case.problem.forward, case.background.sampler(), case.observations))
-    sampler = Gaussian(case.b * scale, case.B * np.outer(scale, scale)).sampler()
+    plain = solve(Problem(case.problem.forward, case.background.sampler(pool=pool), case.observations))
+    sampler = Gaussian(case.b * scale, case.B * np.outer(scale, scale)).sampler(pool=pool)
     scaled = solve(Problem(lambda x: case.H @ (x / scale), sampler, case.observations))
     np.testing.assert_allclose(scaled.analysis / scale, plain.analysis, atol=1e-6)
 
 
-def test_constant_cells_stay_put():
-    sampler = Sampler(np.ones(3), lambda rng, size: 1 + rng.standard_normal((size, 3)) * [1, 0, 1])
+@pytest.mark.parametrize("pool", [False, True])
+def test_constant_cells_stay_put(pool):
+    sampler = Sampler(np.ones(3), lambda rng, size: 1 + rng.standard_normal((size, 3)) * [1, 0, 1], pool=pool)
     result = solve(Problem(lambda x: x.sum(), sampler, Observations(6.0, std=1)))
     np.testing.assert_allclose(result.analysis, [2, 1, 2], atol=0.03)
     assert result.spread[1] == pytest.approx(0, abs=1e-12)

@@ -71,12 +71,12 @@ def test_auto_is_near_the_best_width_and_reports_it(rng):
         assert rms(run(None).analysis - truth) > 2 * rms(auto.analysis - truth)
 
 
-def test_a_sampler_too_large_to_invert_says_what_it_did(rng):
-    _, truth, _ = ring(3000, 2, rng)
+def test_the_draws_of_a_large_sampler_can_be_localised_as_an_ensemble(rng):
+    _, truth, _ = ring(1200, 2, rng)
     known = enslm.Gaussian(0 * truth, enslm.Matern(1, 3.0))
-    y = truth[::5] + 0.3 * rng.standard_normal(600)
-    exact, sampled = (
-        solve(Problem(PointOperator(truth, y.coords), b, Observations(y, std=0.3))) for b in (known, known.sampler())
-    )
-    assert "subspace" in sampled.diagnostics["covariance"] and sampled.diagnostics["localization"] > 0
+    y = truth[::5] + 0.3 * rng.standard_normal(240)
+    operator, observations = PointOperator(truth, y.coords), Observations(y, std=0.3)
+    exact = solve(Problem(operator, known, observations))
+    sampled = solve(Problem(operator, known.sampler(), observations), route="local")
+    assert sampled.diagnostics["covariance"] == "ensemble of 500 draws" and sampled.diagnostics["localization"] > 0
     assert rms((sampled.analysis - exact.analysis) / exact.spread) < 0.25
