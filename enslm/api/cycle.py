@@ -14,6 +14,7 @@ from ..core.runs import Context
 from ..core.status import Halt, Status, Stop
 from ..cycling.cycler import Cycler
 from ..cycling.divergence import divergence
+from ..cycling.fingerprint import fingerprint_of
 from ..cycling.logbook import Logbook
 from ..cycling.problem import TimeProblem
 from ..cycling.settings import Carried, checked_settings
@@ -42,6 +43,8 @@ def cycle(
     times: Any = None,
     start: Any = None,
     time_unit: str = "1D",
+    interval: Any = None,
+    gross_error: float | None = 5.0,
     inflation: float | str | None = "auto",
     localization: float | str | None = None,
     static: float = 0.0,
@@ -72,6 +75,10 @@ def cycle(
         times: the times of observations that are a plain array with time first.
         start: the background's time. The default is 0, or for dates its own `time` coordinate.
         time_unit: for dates, the duration of one unit of model time.
+        interval: in place of `shift`, the length of a cycle: a number, or for dates a duration such as "1D".
+            All the observations in it share one analysis, and `window` counts such intervals.
+        gross_error: reject an observation that is this many standard deviations from the members'
+            prediction, unless many are. None rejects none.
         inflation: "auto" adapts it. Else a factor on the anomalies in each cycle, or None for none.
         localization: a half-width, "auto" or "none". The default is the `Ensemble`'s own, else none.
         static: the share of the background's covariance in every window. 1 is classic 4D-Var, 0 carries
@@ -101,7 +108,9 @@ def cycle(
         parameters=parameters,
         model_error=model_error,
     )
-    settings = checked_settings(whole, method, window, shift, members, static, inflation, localization, options)
+    settings = checked_settings(
+        whole, method, window, shift, members, static, inflation, localization, options, interval, gross_error
+    )
     record = {
         **{name: getattr(settings, name) for name in ("window", "shift", "members", "static", "localization")},
         "method": method,
@@ -118,7 +127,9 @@ def cycle(
         logbook = stack.enter_context(Logbook(whole, settings.members, truth, output))
         scored = {"kind of run": "cycle", "truth": None if logbook.truth is None else sketch(logbook.truth)}
         driver = stack.enter_context(
-            driving(whole.function, context, workers, False, checkpoint, lambda: scored | record | whole.fingerprint())
+            driving(
+                whole.function, context, workers, False, checkpoint, lambda: scored | record | fingerprint_of(whole)
+            )
         )
         bar = stack.enter_context(contextlib.closing(Progress(progress, "times", cycler.count)))
         if whole.size * settings.members < 10**6:  # threads only slow such small matrices down
@@ -141,8 +152,9 @@ def _run(cycler: Cycler, driver: Driver, logbook: Logbook, bar: Progress) -> tup
                 Carried.of(arrays),
                 (float(arrays["evaluations"]), int(arrays["failures"])),
             )
-    for done in range(cycler.settings.shift, carried.done, cycler.settings.shift) if sampled else ():
-        driver.run(cycler.draw(done))  # these come from the checkpoint
+    for done in cycler.settings.ends if sampled else ():
+        if done < carried.done:
+            driver.run(cycler.draw(done))  # these come from the checkpoint
     while carried.done < cycler.count:
         try:
             if sampled and carried.done:

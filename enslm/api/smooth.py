@@ -10,6 +10,7 @@ from ..core.errors import InputError, ModelError, check_integer, warn
 from ..core.runs import Context
 from ..core.settings import parse_settings
 from ..core.status import Halt
+from ..cycling.fingerprint import fingerprint_of
 from ..cycling.problem import TimeProblem
 from ..cycling.smoother import smooth_in_stages
 from ..execution.checkpoint import stored_format
@@ -89,7 +90,7 @@ def smooth(
     record |= {"weak_constraint": model_error is not None, **dataclasses.asdict(settings)}
     fingerprint = {"kind of run": "smooth", **record}
     with driving(
-        whole.function, context, workers, progress, checkpoint, lambda: fingerprint | whole.fingerprint()
+        whole.function, context, workers, progress, checkpoint, lambda: fingerprint | fingerprint_of(whole)
     ) as driver:
         try:
             result = driver.run(

@@ -19,8 +19,10 @@ from ..forward.trajectory import Leg
 from .figures import WindowEstimate
 from .inflation import adapt
 from .problem import TimeProblem
+from .rotations import members_from
 from .settings import Carried, CycleSettings
-from .windows import WindowAnalyser, members_from
+from .weak import WeakAnalyser
+from .windows import WindowAnalyser
 
 ROTATIONS, MOST_ROTATED = 31, 200
 """The rotations that are made once and used in turn, and the most members for which that is cheap."""
@@ -39,7 +41,7 @@ class Cycler:
     def __init__(self, whole: TimeProblem, settings: CycleSettings) -> None:
         self.whole, self.settings, self.context = whole, settings, whole.context
         self.count, size = whole.schedule.count, settings.members
-        self.analyser = WindowAnalyser(whole, settings)
+        self.analyser = (WindowAnalyser if whole.errors is None else WeakAnalyser)(whole, settings)
         self.restarts = whole.errors is not None or settings.static == 1
         """Whether each window starts from the filter's estimate, and assimilates all that it spans."""
         self.rotations = _rotations(size, stream(self.context.seed, "rotations")) if size <= MOST_ROTATED else []

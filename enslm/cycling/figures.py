@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.runs import Array
+from ..core.status import Status
 
 
 class Figures(NamedTuple):
@@ -23,6 +24,10 @@ class Figures(NamedTuple):
     """The squared whitened length of the increment."""
     freedom: float = math.inf
     """The degrees of freedom of a finite-size background term."""
+    status: Status = Status.COMPLETED
+    """How the window's analysis ended."""
+    surprise: float = 0.0
+    """The RMS of the innovations, each over the root of its error's and the uninflated members' variance."""
 
     @classmethod
     def of_fit(cls, before: Array, after: Array, length: float, iterations: int) -> "Figures":
@@ -30,6 +35,17 @@ class Figures(NamedTuple):
         count, misfit = after.size, float(after @ after)
         innovation_rms, residual_rms = math.sqrt(before @ before / count), math.sqrt(misfit / count)
         return cls(count, (misfit + length) / 2, innovation_rms, residual_rms, iterations, length=length)
+
+
+class Seen(NamedTuple):
+    """What an analysis made of the observations that were new to it."""
+
+    rows: Array
+    """Their places among all the flat observations."""
+    background: Array
+    analysis: Array
+    weight: Array
+    """The share of its stated precision that each was given. Zero if the gross-error check rejected it."""
 
 
 class WindowEstimate(NamedTuple):
@@ -41,6 +57,7 @@ class WindowEstimate(NamedTuple):
     figures: Figures
     control: Array | None = None
     """Where the loop ended, which is a good start for a longer window."""
+    seen: Seen | None = None
 
     @classmethod
     def of_members(cls, times: tuple[int, ...], states: Array, figures: Figures) -> "WindowEstimate":

@@ -18,9 +18,7 @@ from ..core.failures import redraw, require_majority
 from ..core.runs import Array, Batch, Context, Key, Matrix, Runs, succeeded
 from ..core.shortcuts import every
 from ..core.status import Status
-from ..execution.checkpoint import digest
 from ..execution.driver import Driver
-from ..execution.fingerprints import of_problem, of_root
 from ..forward.clock import TIME
 from ..forward.stepping import Stepper, TimeModel
 from ..forward.trajectory import Leg, Trajectory
@@ -132,17 +130,6 @@ class TimeProblem:
         supplies = [part.unknown.draws for part in self.parts if part.unknown]
         counts = {"draws": sum(s.asked for s in supplies), "failed_draws": sum(s.failed for s in supplies)}
         return {"covariance": self.prior.description, **counts} if supplies else {}
-
-    def fingerprint(self) -> dict[str, Any]:
-        """What a checkpoint must agree with."""
-        schedule, width = self.schedule, self.background._localisation().width
-        problem = of_problem(self.prior, schedule.whole, schedule.layout, self.function.identity, width)
-        errors = self.errors and of_root(self.errors)
-        return problem | {
-            "list of times": digest(schedule.times),
-            "model error": errors,
-            "parameter": list(self.parameters),
-        }
 
     def window(
         self,

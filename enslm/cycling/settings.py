@@ -36,6 +36,9 @@ class CycleSettings:
     inflation: float | None
     """None adapts it."""
     localization: float | str | None
+    ends: tuple[int, ...]
+    """The last observation time of each cycle."""
+    gross_error: float | None
 
 
 @dataclass
@@ -76,6 +79,8 @@ def checked_settings(
     inflation: float | str | None,
     localization: float | str | None,
     options: dict[str, Any],
+    interval: object = None,
+    gross_error: float | None = None,
 ) -> CycleSettings:
     """The arguments of `cycle`, with their defaults settled and what cannot go together refused."""
     check_choice("method", method, METHODS)
@@ -94,8 +99,8 @@ def checked_settings(
     width = check_localization(ensemble.localization if localization is None and ensemble else localization)
     if width == AUTO and localization is None and (weak or whole.size <= SPANNED * members):
         width = None  # so many members span the growing modes, and localisation could only harm
-    if weak and (method != "slm" or width):
-        raise InputError("model_error works with method='slm' and without localisation. Drop one of them.")
+    if weak and method != "slm":
+        raise InputError("model_error works with method='slm' only. Drop one of them.")
     if static and method != "slm" and width:
         raise InputError("A localised hybrid works with method='slm' only. Drop static or localization.")
     if static == 1 and width:
@@ -117,4 +122,6 @@ def checked_settings(
         float(static),
         factor,
         None if static == 1 else width,
+        (*range(int(shift), whole.schedule.count, int(shift)), whole.schedule.count),
+        gross_error,
     )

@@ -51,11 +51,13 @@ class Tracker:
             raise InputError("Localisation needs the observations' positions. Label them with the state's coordinates.")
         return None
 
-    def place(self, memory: dict[str, Array], members: Array, leg: Leg, inflation: float) -> Runs[Localisation]:
-        """The localisation of a window."""
+    def place(
+        self, memory: dict[str, Array], members: Array, leg: Leg, inflation: float, outputs: Array | None = None
+    ) -> Runs[Localisation]:
+        """The localisation of `members` at the leg's start. `outputs` are their predictions, if those have been run."""
         schedule, newest = self.whole.schedule, leg.observe[-1]
         positions = self.positions[schedule.rows(leg.observe)]
-        width = yield from self._width(memory, members, leg, positions, inflation)
+        width = yield from self._width(memory, members, leg, positions, inflation, outputs)
         if width is None:
             return NO_LOCALISATION
 
@@ -72,12 +74,19 @@ class Tracker:
         return self.latest
 
     def _width(
-        self, memory: dict[str, Array], members: Array, leg: Leg, positions: Array, inflation: float
+        self,
+        memory: dict[str, Array],
+        members: Array,
+        leg: Leg,
+        positions: Array,
+        inflation: float,
+        outputs: Array | None,
     ) -> Runs[float | None]:
         if self.scores is None:
             return float(self.width)
         if leg.observe[-1] % SCORE_EVERY == 0 or "scores" not in memory:
-            outputs, _ = yield from self.whole.propagate(members, leg, (0, "width"), len(positions))
+            if outputs is None:
+                outputs, _ = yield from self.whole.propagate(members, leg, (0, "width"), len(positions))
             scores = self.scores(positions, self.whole.schedule.data(leg.observe), outputs, inflation)
             memory["scores"] = scores + REMEMBERED * memory.get("scores", 0 * scores)
         return self.scores.best(memory["scores"])

@@ -18,10 +18,9 @@ from ..inversion.parts import Analysis, AnalysisSettings, Policy, Request
 from ..inversion.routes import SMALL
 from ..inversion.survey import Survey
 from ..inversion.terms import BackgroundTerm
-from ..linearise.intervals import run_path
 from ..localisation.taper import NO_LOCALISATION
 from ..problem.flat import FlatProblem
-from .figures import Figures, WindowEstimate
+from .figures import Figures, Seen, WindowEstimate
 from .inflation import FiniteSizeTerm
 from .problem import FATAL, TimeProblem
 from .refinement import refined_members
@@ -36,14 +35,6 @@ TYPICAL_OBSERVATIONS = 40
 """The ensemble's tolerance was found with this many. Like the step's length, it grows with their root."""
 MOST_REFINED = 500
 """The most members that are refined, which takes products of square matrices of that size."""
-LAST = 10**6
-"""The iteration in the key of the run that follows the loop."""
-
-
-def members_from(modes: Array, size: int, rng: np.random.Generator) -> Array:
-    """Centred anomalies whose sample covariance is that of the leading `size` - 1 modes."""
-    mix = rng.standard_normal((size, min(size - 1, len(modes))))
-    return math.sqrt(size - 1) * np.linalg.qr(mix - mix.mean(axis=0))[0] @ modes[: size - 1]
 
 
 class WindowAnalyser:
@@ -127,16 +118,33 @@ class WindowAnalyser:
             figures = figures._replace(
                 inflation=carried.inflation / math.sqrt(precision), localization=_width(window), freedom=freedom
             )
-        if self.weak:
-            estimate = yield from self._along_the_path(window, analysis, leg, figures)
-        elif refine:
+        figures = figures._replace(status=analysis.stop.status)
+        if refine:
             states, signal = yield from refined_members(self.whole, window, analysis.minimum, leg)
             estimate = WindowEstimate.of_members(leg.keep, states, figures._replace(signal=signal))
         else:
-            posterior = analysis.posterior(window.members, self.context.lazy_rng("posterior"))
-            members, figures = point.latent + posterior.anomalies, figures._replace(signal=posterior.signal)
-            estimate = yield from self._run_on(members, point.latent, leg, figures)
-        return estimate._replace(control=point.control) if point.misfit.size else estimate
+            estimate = yield from self._estimate(window, analysis, leg, figures)
+        if point.misfit.size == 0:
+            return estimate
+        seen = self._seen(window, leg, analysis.first.prediction, point.prediction)
+        return estimate._replace(control=point.control, seen=seen)
+
+    def _seen(self, window: FlatProblem, leg: Leg, before: Array, after: Array) -> Seen:
+        """Of the leg's last time."""
+        rows, weights = (
+            self.whole.schedule.members[leg.observe[-1]],
+            window.data.errors.weights(window.data.misfit(after)),
+        )
+        newest = slice(after.size - rows.size, None)
+        return Seen(
+            rows, before[newest], after[newest], np.ones(rows.size) if weights is None else weights[newest] ** 2
+        )
+
+    def _estimate(self, window: FlatProblem, analysis: Analysis, leg: Leg, figures: Figures) -> Runs[WindowEstimate]:
+        """The estimates along the window, from the analysis at its start."""
+        centre = analysis.minimum.point.latent
+        posterior = analysis.posterior(window.members, self.context.lazy_rng("posterior"))
+        return self._run_on(centre + posterior.anomalies, centre, leg, figures._replace(signal=posterior.signal))
 
     def _run_on(self, members: Array, centre: Array, leg: Leg, figures: Figures) -> Runs[WindowEstimate]:
         """Carry analysed members through the window. With a static covariance the estimate is the centre's own run."""
@@ -147,21 +155,6 @@ class WindowAnalyser:
             _, path = yield from self.whole.propagate(centre[None], leg, (0, "centre"))
             estimate.means.update(zip(leg.keep, path[:, 0]))
         return estimate
-
-    def _along_the_path(
-        self, window: FlatProblem, analysis: Analysis, leg: Leg, figures: Figures
-    ) -> Runs[WindowEstimate]:
-        """The weak constraint has a covariance at each time, whose leading modes become the last time's members."""
-        transform, rng, point = window.prior.transform, self.context.rng("posterior"), analysis.minimum.point
-        path = yield from run_path(window, point.latent, LAST, self.context)
-        posterior = analysis.posterior(2, rng)  # its random paths are not needed
-        assert posterior.roots is not None
-        means = {k: transform.to_physical(path[k - leg.start]) for k in leg.keep}
-        spreads = {k: transform.spread(path[k - leg.start], posterior.spread[k - leg.start]) for k in leg.keep}
-        end = leg.keep[-1]
-        anomalies = members_from(posterior.roots[end - leg.start], window.members, rng)
-        members = {end: transform.to_physical(path[end - leg.start] + anomalies)}
-        return WindowEstimate(means, spreads, members, figures._replace(signal=posterior.signal))
 
     def _by_a_baseline(self, window: FlatProblem, leg: Leg) -> Runs[WindowEstimate]:
         solution = yield from self.settings.method.run(window, self.settings.options, self.context)
@@ -178,7 +171,10 @@ class WindowAnalyser:
             inflation=root.inflation if isinstance(root, EnsembleRoot) else 1.0,
             localization=_width(window),
         )
-        return WindowEstimate.of_members(leg.keep, states, figures)
+        seen = self._seen(window, leg, solution.first_prediction, outputs.mean(axis=0))
+        return WindowEstimate.of_members(leg.keep, states, figures._replace(status=solution.stop.status))._replace(
+            seen=seen
+        )
 
 
 def _width(window: FlatProblem) -> float:
