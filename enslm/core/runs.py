@@ -7,6 +7,7 @@ with NaN in the rows of failed runs. It never calls the model, so one driver ser
 import functools
 import math
 import zlib
+from collections import Counter
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
@@ -100,6 +101,9 @@ class Context:
     """After a batch with `whole`: for each row, the model's own output, or None if its run failed."""
     checkpoint_format: int = CHECKPOINT_FORMAT
     """That of the checkpoint being resumed. A method must ask for the runs that it asked for in that format."""
+
+    derivative_calls: Counter[str] = field(default_factory=Counter)
+    """The calls of the user's tangent and adjoint, under their names in the diagnostics."""
 
     reserved: int = 0
     """Runs of the budget that `afford` holds back for the posterior members."""
