@@ -20,11 +20,14 @@ from ..core.shortcuts import every
 from ..core.status import Status
 from ..execution.driver import Driver
 from ..forward.clock import TIME
+from ..forward.external import Course, on_course
 from ..forward.stepping import Stepper, TimeModel
 from ..forward.trajectory import Leg, Trajectory
+from ..grids.coordinates import find, is_date
 from ..grids.layout import Layout, State
 from ..inversion.routes import SMALL
 from ..localisation.taper import NO_LOCALISATION, Localisation
+from ..observations.placed import for_a_run_in_time
 from ..observations.schedule import Schedule
 from ..observations.values import Observations
 from ..problem.flat import FlatProblem, ModelErrors
@@ -69,15 +72,14 @@ class TimeProblem:
         self.context, self.background, self.parameters = context, background, dict(parameters or {})
         stepper = Stepper.of(model)
         _check_parameters(stepper, self.parameters)
-        state = background.mean
-        if isinstance(state, xr.DataArray | xr.Dataset) and TIME in state.dims:
-            raise InputError("The background is the state at one time. Select it with isel(time=...).")
-        if isinstance(state, xr.DataArray | xr.Dataset) and TIME in state.coords:
-            start = state[TIME].values[()] if start is None and state[TIME].dtype.kind in "MO" else start
-            state = state.drop_vars(TIME)
+        observations, operator = for_a_run_in_time(observations, operator, times)
+        state, date = _without_time(background.mean)
+        start = date if start is None and _dated(observations, times) else start
         self.start, self.states = start, Layout(_with_model_labels(state, stepper), "The background")
         self.schedule = Schedule(observations, self.states, operator, times, start, time_unit)
         layouts = {name: prior._layout for name, prior in self.parameters.items()}
+        course = Course(self.schedule.times, self.schedule.labels[0], time_unit, self.states, layouts)
+        stepper = Stepper.of(on_course(model, course))
         self.function = Trajectory(stepper, self.states, layouts, self.schedule.times, self.schedule.reader)
         self.size = self.function.size
         named = {"background": background} | {f"parameter {name}": prior for name, prior in self.parameters.items()}
@@ -216,6 +218,24 @@ def _check_parameters(model: Stepper, parameters: Mapping[str, Background]) -> N
             raise InputError(
                 f"The model takes no parameter {name!r}. {nearest(name, list(accepted)[3:] or ['(none)'])}"
             )
+
+
+def _without_time(state: State) -> tuple[State, Any]:
+    """A state without its `time`, and its date if it has one. Restart files keep that along a dimension of one."""
+    if not isinstance(state, xr.DataArray | xr.Dataset):
+        return state, None
+    if state.sizes.get(TIME, 1) > 1:
+        raise InputError("The background is the state at one time. Select it with isel(time=...).")
+    name = TIME if TIME in state.coords else find(state, "time")
+    dates = np.empty(0) if name is None else state[name].values.ravel()
+    state = state.isel({TIME: 0}, missing_dims="ignore").drop_vars(TIME, errors="ignore")
+    return state, dates[0] if dates.size == 1 and is_date(dates) else None
+
+
+def _dated(observations: Observations, times: Any) -> bool:
+    """Whether the observations' times are dates."""
+    coordinates = getattr(observations.values, "coords", {})
+    return is_date(np.asarray(coordinates.get(TIME, times)))
 
 
 def _with_model_labels(state: State, model: Stepper) -> State:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..core.errors import InputError
 from ..grids.layout import State, is_labelled, single
+from .external import TicketedStep
 from .operator import takes_rng
 from .sweeps import LinearMap
 
@@ -61,6 +62,8 @@ class Stepper:
         """Whether `step` takes members first."""
         self.seeded = takes_rng(step)
         """Whether `step` asks for a random generator."""
+        self.ticketed = isinstance(model, TicketedStep)
+        """Whether `step` asks which run it is making."""
         self.linear = getattr(model, "linear", False) is True
         """Whether the step is linear or affine in the state."""
         self.differentiable = getattr(model, "adjoint", None) is not None

@@ -17,8 +17,8 @@ from .sweeps import IDENTITY, LinearMap, Link, adjoint_sweep, tangent_sweep
 WHOLE_STEPS = 1e-6
 """An interval within this many steps of a whole number is whole: it allows for rounding in times such as 3 * 0.1."""
 
-Keywords: TypeAlias = dict[str, State | np.random.Generator]
-"""What a step takes beside the state and the times: estimated parameters, and `rng`."""
+Keywords: TypeAlias = dict[str, State | np.random.Generator | Ticket]
+"""What a step takes beside the state and the times: estimated parameters, `rng` and `ticket`."""
 
 
 class Leg(NamedTuple):
@@ -103,6 +103,8 @@ class Trajectory(FlatFunction):
 
     def _keywords(self, parameters: Array, ticket: Ticket) -> Keywords:
         keywords: Keywords = {"rng": ticket.rng()} if self.model.seeded else {}
+        if self.model.ticketed:
+            keywords["ticket"] = ticket
         for name, layout in self.parameters.items():
             values, parameters = parameters[:, : layout.size].copy(), parameters[:, layout.size :]
             keywords[name] = layout.unpack(values if self.model.batched else values[0])

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..grids.layout import MEMBER, State, is_labelled, single
 from .clock import TIME, Moment, model_times
+from .external import Course, on_course
 from .operator import Forward, Operator
 from .stepping import Stepper, TimeModel, bare, like
 from .sweeps import IDENTITY, LinearMap, Link, adjoint_sweep, tangent_sweep
@@ -39,7 +40,8 @@ class Window(Forward):
         self.operator = operator if operator is None or isinstance(operator, Forward) else Forward(operator)
         begin, numbers = model_times(times, start, time_unit)
         self._intervals = list(itertools.pairwise([begin, *numbers.tolist()]))
-        self._stepper = stepper = Stepper.of(model)
+        course = Course([begin, *numbers.tolist()], self.times[0], time_unit)
+        self._stepper = stepper = Stepper.of(on_course(model, course))
         linear = stepper.linear and (self.operator is None or self.operator.linear)
         differentiable = stepper.differentiable and (self.operator is None or self.operator.jvp is not None)
         jvp, vjp = (self._tangent, self._adjoint) if adjoint and differentiable else (None, None)
