@@ -25,6 +25,7 @@ from ..execution.progress import Progress
 from ..forward.stepping import TimeModel
 from ..grids.layout import State
 from ..observations.values import Observations
+from ..problem.problem import check_inputs
 from ..results.run import Run
 from .solve import check_run
 
@@ -96,10 +97,11 @@ def cycle(
     """
     check_run(seed, max_evaluations)
     context = Context(int(seed), budget=max_evaluations, checkpoint_format=stored_format(checkpoint))
+    check_inputs(background, observations)
     whole = TimeProblem(
         model,
         background,
-        observations,
+        observations._for_method(method),
         context,
         operator=operator,
         times=times,

@@ -40,6 +40,8 @@ CREATE TABLE IF NOT EXISTS wholes (key TEXT NOT NULL, attempt INTEGER NOT NULL, 
 WAITING = "output IS NULL AND failure IS NULL"
 FREE = ("max_evaluations", "max_iterations")
 """Settings that may change between one call and the next."""
+IMPLIED = {"choice of robust errors": False}
+"""What a file means by lacking these, which its release did not have."""
 AGREEMENT = 1e-7
 """The share by which computed values may differ and still be the same: their last bits vary between machines."""
 SAMPLE = 1000
@@ -154,7 +156,7 @@ class Checkpoint:
         version: int = self._query("PRAGMA user_version")[0][0]
         if version > CHECKPOINT_FORMAT:
             raise InputError(f"{self.path} comes from a newer enslm. Upgrade enslm.")
-        stored = {name: json.loads(value) for name, value in self._query("SELECT name, value FROM problem")}
+        stored = IMPLIED | {name: json.loads(value) for name, value in self._query("SELECT name, value FROM problem")}
         for name, text in texts.items():  # a setting that an older release did not have is not held against it
             if name in stored and not _agree(stored[name], json.loads(text)):
                 detail = f" ({stored[name]!r} there, {problem[name]!r} here)" if len(text) < 30 else ""

@@ -22,6 +22,7 @@ def of_problem(prior: Prior, data: Data, observed: Layout, identity: str, width:
     return {
         "set of observations": digest(data.values, observed.valid),
         "observation error": sketch(data.colour(np.cos(np.arange(data.values.size)))),
+        "choice of robust errors": not data.gaussian,
         "background state": sketch(prior.mean),
         "background covariance": of_root(prior.root),
         "background option": [width, prior.fingerprint, limits],

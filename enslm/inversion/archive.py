@@ -12,6 +12,7 @@ from ..background.prior import Prior
 from ..core.runs import Array, Context, succeeded
 from ..linearise.emulator import Emulator, Features, Variances
 from ..linearise.statistical import Belief, Regression, Slopes, downhill, regression, slopes_across
+from ..observations.errors import ErrorModel
 
 OWN_VARIANCE = 60
 """Up to this many controls, each has its own factor in the regression. Above that, each field has."""
@@ -52,6 +53,8 @@ class Fit(NamedTuple):
     regression: Regression
     shift: float
     """How far a batch like the latest moves the posterior: in standard deviations, as an RMS over what the data see."""
+    weights: Array | float = 1.0
+    """The error model's. The emulator and the regression are of the misfits times these."""
 
     @property
     def belief(self) -> Belief:
@@ -72,8 +75,8 @@ class Fit(NamedTuple):
 class Archive:
     """Batches of runs, oldest first, with the controls in `index` only."""
 
-    def __init__(self, prior: Prior, context: Context) -> None:
-        root = prior.root
+    def __init__(self, prior: Prior, context: Context, errors: ErrorModel) -> None:
+        root, self.errors = prior.root, errors
         self.index = np.sort(np.argsort(-root.weights, kind="stable")[:FEATURES])
         groups = np.arange(root.rank) if root.rank <= OWN_VARIANCE else control_groups(root)[self.index]
         groups = np.unique(groups, return_inverse=True)[1]
@@ -102,8 +105,15 @@ class Archive:
         finer.batches, finer.fine = list(self.batches), True
         return finer
 
-    def _emulator(self, belief: Belief) -> Emulator:
+    def _weights(self) -> Array | float:
+        """Judged from the latest batch, whose spread holds both the state's uncertainty and the model's roughness."""
+        misfits = self.batches[-1][1]
+        weights = self.errors.weights_within(misfits.mean(axis=0), misfits.var(axis=0))
+        return 1.0 if weights is None else weights
+
+    def _emulator(self, belief: Belief, weights: Array | float) -> Emulator:
         controls, misfits = (np.vstack(part) for part in zip(*self.batches))
+        misfits *= weights
         ages = np.repeat(np.arange(len(self.batches))[::-1], [len(batch[0]) for batch in self.batches])
         sizes = np.linalg.norm(misfits, axis=1)
         tame = sizes <= STRAY * max(np.median(sizes[ages == 0]), math.sqrt(misfits.shape[1]))
@@ -116,7 +126,8 @@ class Archive:
 
     def fit(self, before: Belief, batch_size: int) -> Fit:
         """Regress on every run, and go from the belief that the latest were drawn from to the next."""
-        emulator, belief = self._emulator(before), before
+        weights = self._weights()
+        emulator, belief = self._emulator(before, weights), before
         nearest = max(min(2 * batch_size, len(emulator.controls) // 2), batch_size)
         for _ in range(PASSES):
             # Among many controls no run is near another, and the latest are the most like the posterior's.
@@ -126,9 +137,8 @@ class Archive:
             solved = downhill(emulator, belief, regression(emulator, slopes), self.normals)
             belief = solved.belief
         # Where only chance moves the posterior, the move grows as the root of the runs added.
-        return Fit(
-            emulator, slopes, solved, _shift(before, solved.belief) * math.sqrt(batch_size / len(self.batches[-1][0]))
-        )
+        shift = _shift(before, solved.belief) * math.sqrt(batch_size / len(self.batches[-1][0]))
+        return Fit(emulator, slopes, solved, shift, weights)
 
 
 def _shift(before: Belief, after: Belief) -> float:

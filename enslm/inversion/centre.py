@@ -75,22 +75,26 @@ class Centre:
         )
         return self.analysis(stop)
 
+    def _costs(self, controls: Array, misfits: Array) -> Array:
+        return np.sum(controls**2, axis=1) / 2 + [self.problem.data.errors.cost(misfit) for misfit in misfits]
+
     def best_run(self) -> tuple[float, Array, Array]:
         """The lowest cost in the regression, with that run's regressed controls and its misfit."""
         controls, misfits = (np.vstack(part) for part in zip(*self.estimator.archive.batches))
-        costs = (np.sum(controls**2, axis=1) + np.sum(misfits**2, axis=1)) / 2
+        costs = self._costs(controls, misfits)
         return float(costs.min()), controls[costs.argmin()], misfits[costs.argmin()]
 
     def fair_cost(self) -> float:
         """What the centre may cost: no more than most of the latest runs, nor far more than chance and the best run."""
         controls, misfits = self.estimator.archive.batches[-1]
-        typical = float(np.quantile(np.sum(controls**2, axis=1) + np.sum(misfits**2, axis=1), 0.9)) / 2
+        typical = float(np.quantile(self._costs(controls, misfits), 0.9))
         return min(typical, POOR_FIT * max(self.best_run()[0], likely_limit(misfits.shape[1]) / 2))
 
     def holds(self, point: Point) -> bool:
         """Whether a point's cost is one that the posterior's members could have."""
-        cost = point.control @ point.control + np.sum(self.estimator.fit.regression.widening(point.misfit) ** 2)
-        return bool(cost <= self.estimator.fit.regression.chi_squared + 2 * self.index.size + HELD)
+        fit = self.estimator.fit
+        cost = point.control @ point.control + np.sum(fit.regression.widening(fit.weights * point.misfit) ** 2)
+        return bool(cost <= fit.regression.chi_squared + 2 * self.index.size + HELD)
 
     def revised(self, analysis: Analysis, members: Members) -> Analysis:
         """The analysis with the runs of its own members taken in."""
@@ -116,7 +120,7 @@ class Centre:
             sample = sample_posterior(fit, self.context.rng(len(estimator.shifts), "chains"))
             rule, mean = functools.partial(self._sampled, sample), sample.mean(axis=0)
         z = estimator.control(mean)
-        misfit = fit.emulator(mean[None])[0]
+        misfit = fit.emulator(mean[None])[0] / fit.weights
         point = Point(z, prior.latent(z), problem.data.values + problem.data.colour(misfit), misfit)
         minimum = Minimum(
             point, ColumnJacobian(fit.regression.images / fit.regression.excess, prior.root.rank, self.index)

@@ -15,8 +15,8 @@ from ..linearise.statistical import Belief, likely_limit
 from ..problem.flat import Point
 from .archive import OWN_VARIANCE
 from .centre import FEW, POOR_FIT, Centre
-from .members import corrected, excess, figures, misses, run_members
-from .parts import Analysis, Members, Posterior, Request, Steering
+from .members import Aim, corrected, excess, figures, misses, run_members
+from .parts import Analysis, Members, Posterior, Request
 from .regression import FEWEST, FLOOR
 from .survey import jumps_between
 
@@ -55,21 +55,21 @@ def check(analysis: Analysis) -> Runs[Checked]:
         return Checked(analysis._replace(notes=analysis.notes | {"members": f"unchecked, since {reason}"}), posterior)
 
     members = yield from run_members(problem, analysis, posterior, context)
-    steering, drawn_from = _steering(analysis, posterior), analysis
+    aim, drawn_from = _aim(analysis, posterior), analysis
     for redraw in range(REDRAWS + 1):
-        analysis, changed = yield from _revised(request, analysis, members, steering)
+        analysis, changed = yield from _revised(request, analysis, members, aim)
         if analysis is not drawn_from:
             context.reserved = int(analysis.emulated)
             posterior = analysis.posterior(problem.members, context.rng("posterior", redraw))
         if not changed or redraw == REDRAWS or context.remaining - context.reserved < problem.members:
             break
         members = yield from run_members(problem, analysis, posterior, context)
-        steering, drawn_from = _steering(analysis, posterior), analysis
+        aim, drawn_from = _aim(analysis, posterior), analysis
 
-    members = yield from corrected(problem, members, steering, context)
+    members = yield from corrected(problem, members, aim, context)
     analysis = yield from _with_its_run(analysis, request)
-    notes = figures(members)
-    _warn_of(members, steering, notes)
+    notes = figures(members, aim)
+    _warn_of(members, aim, notes)
     return Checked(analysis._replace(notes=analysis.notes | notes), posterior, members)
 
 
@@ -83,12 +83,18 @@ def _why_unchecked(request: Request, analysis: Analysis) -> str | None:
     return None
 
 
-def _steering(analysis: Analysis, posterior: Posterior) -> Steering:
-    assert analysis.steering is not None
-    return analysis.steering(analysis.minimum, posterior)
+def _aim(analysis: Analysis, posterior: Posterior) -> Aim:
+    assert analysis.steering is not None and analysis.request is not None
+    targets, bend = analysis.steering(analysis.minimum, posterior)
+    if analysis.centre is not None:
+        return Aim(targets, bend, analysis.centre.estimator.fit.weights)
+    # The Jacobian has the weights already, and the misfit that its images are added to has not.
+    misfit = analysis.minimum.point.misfit
+    weights = np.sqrt(analysis.request.problem.data.errors.shares(misfit))
+    return Aim(targets - (1 - weights) * misfit, bend, weights)
 
 
-def _revised(request: Request, analysis: Analysis, members: Members, steering: Steering) -> Runs[tuple[Analysis, bool]]:
+def _revised(request: Request, analysis: Analysis, members: Members, aim: Aim) -> Runs[tuple[Analysis, bool]]:
     """The analysis with the members' runs taken in, and whether they no longer describe it."""
     alive, centre = succeeded(members.misfits), analysis.centre
     if alive.sum() < FEWEST:
@@ -100,14 +106,18 @@ def _revised(request: Request, analysis: Analysis, members: Members, steering: S
             return _minimum_or(analysis, revised, centre), True
         return _minimum_or(analysis, revised, centre), centre.estimator.fit.shift > FLOOR
 
-    errors = np.sum(members.misfits[alive] ** 2 - steering.targets[alive] ** 2, axis=1) / 2
+    errors = np.sum((aim.weights * members.misfits[alive]) ** 2 - aim.targets[alive] ** 2, axis=1) / 2
     curved = math.sqrt(np.mean(np.minimum(errors, 1e100) ** 2)) > CURVED
     # A poor fit may be a local minimum, so that too is explored.
-    unexplained = 2 * analysis.cost > POOR_FIT * likely_limit(steering.targets.shape[1])
+    unexplained = _chi_squared(request, analysis) > POOR_FIT * likely_limit(aim.targets.shape[1])
     prior = request.problem.prior
     if not ((curved or unexplained) and request.may_regress and prior.root.rank <= FEW and prior.unknown is None):
         return analysis, False
-    return (yield from _explored(request, analysis, members, steering)), True
+    return (yield from _explored(request, analysis, members, aim)), True
+
+
+def _chi_squared(request: Request, analysis: Analysis) -> float:
+    return request.problem.data.chi_squared(analysis.minimum.point.misfit, analysis.cost)
 
 
 def _go_on(centre: Centre, request: Request) -> Runs[Analysis]:
@@ -116,17 +126,17 @@ def _go_on(centre: Centre, request: Request) -> Runs[Analysis]:
     return (yield from centre.go_on())
 
 
-def _explored(request: Request, minimum: Analysis, members: Members, steering: Steering) -> Runs[Analysis]:
+def _explored(request: Request, minimum: Analysis, members: Members, aim: Aim) -> Runs[Analysis]:
     """Map the posterior around a minimum by regression, starting from its members' runs."""
     point, jacobian, _ = minimum.minimum
     assert isinstance(jacobian, ColumnJacobian)
-    fits = 2 * minimum.cost < likely_limit(point.misfit.size)
+    fits = _chi_squared(request, minimum) < likely_limit(point.misfit.size)
     values, vectors = jacobian.spectrum
     around = Belief(point.control, jacobian.expand(vectors).T, np.sqrt(values)) if fits else None
 
     context = request.context
     context.branch("exploring")
-    rough = context.remaining > len(NODES) and (yield from _jumps_to_a_member(request, point, members, steering))
+    rough = context.remaining > len(NODES) and (yield from _jumps_to_a_member(request, point, members, aim))
     context.reserved = 1
     history, callback, context.history, context.callback = (
         context.history,
@@ -147,9 +157,9 @@ def _explored(request: Request, minimum: Analysis, members: Members, steering: S
     return chosen
 
 
-def _jumps_to_a_member(request: Request, point: Point, members: Members, steering: Steering) -> Runs[bool]:
+def _jumps_to_a_member(request: Request, point: Point, members: Members, aim: Aim) -> Runs[bool]:
     """Look towards the member whose miss is largest for its distance, which curvature is least likely to explain."""
-    errors = np.linalg.norm(members.misfits - steering.targets, axis=1)
+    errors = np.linalg.norm(aim.errors(members.misfits), axis=1)
     k = int(np.nanargmax(errors / np.sum((members.controls - point.control) ** 2, axis=1)))
     return jumps_between(request.problem, point, members.latents[k], members.misfits[k], 0)
 
@@ -188,13 +198,13 @@ def _with_its_run(analysis: Analysis, request: Request) -> Runs[Analysis]:
     return analysis._replace(minimum=analysis.minimum._replace(point=point), cost=cost, notes=notes, emulated=False)
 
 
-def _warn_of(members: Members, steering: Steering, notes: dict[str, object]) -> None:
+def _warn_of(members: Members, aim: Aim, notes: dict[str, object]) -> None:
     alive = succeeded(members.misfits)
     if not alive.all():
         warn(
             f"The runs of {np.sum(~alive)} of the {alive.size} posterior members failed, so their predictions are NaN."
         )
-    if alive.any() and misses(excess(members.misfits[alive], steering.targets[alive]), ALARMING):
+    if alive.any() and misses(excess(aim.weights * members.misfits[alive], aim.targets[alive]), ALARMING):
         warn(
             f"The posterior members miss the data: their chi-squared for each observation has a median of "
             f"{notes['members_chi_squared']:.3g}, and is over {notes['members_chi_squared_90']:.3g} for a tenth. "

@@ -6,12 +6,14 @@ towards the misfit that it should have had, and kept there if its run confirms t
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.runs import Array, Context, Runs, succeeded
 from ..problem.flat import FlatProblem
-from .parts import Analysis, Members, Posterior, Steering
+from .parts import Analysis, Members, Posterior
 
 POOR, VERY_POOR = 1.9, 4.0
 """Members are corrected while their median chi-squared, or that of the worst tenth, is this many times its due."""
@@ -21,6 +23,18 @@ ROUNDS, WORTHWHILE = 4, 0.85
 """The most corrections, and the factor by which each must lower the typical excess for another to follow."""
 RETREAT = 0.5
 """The factor on a correction that did not help. Its square is the one on a failed member's distance from safety."""
+
+
+class Aim(NamedTuple):
+    """A `Steering` in misfits times the error model's weights, so that members are not blamed for outliers."""
+
+    targets: Array
+    bend: Callable[[Array], Array]
+    weights: Array | float
+
+    def errors(self, misfits: Array) -> Array:
+        """How far each member is from its target."""
+        return self.weights * misfits - self.targets
 
 
 def run_members(problem: FlatProblem, analysis: Analysis, posterior: Posterior, context: Context) -> Runs[Members]:
@@ -60,12 +74,12 @@ def misses(ratios: Array, factor: float = 1.0) -> bool:
     return _quantile(ratios, 0.5) > factor * POOR or _quantile(ratios, 0.9) > factor * VERY_POOR
 
 
-def corrected(problem: FlatProblem, members: Members, steering: Steering, context: Context) -> Runs[Members]:
+def corrected(problem: FlatProblem, members: Members, aim: Aim, context: Context) -> Runs[Members]:
     """The members after as many corrections as help and as the budget holds."""
     latents, misfits, outputs = members.latents.copy(), members.misfits.copy(), list(members.outputs)
     lengths, last = np.ones(len(latents)), math.inf
     for _ in range(ROUNDS):
-        ratios = excess(misfits, steering.targets)
+        ratios = excess(aim.weights * misfits, aim.targets)
         alive = np.isfinite(ratios)
         typical = math.exp(np.mean(np.log(np.maximum(ratios[alive], 1)))) if alive.any() else math.inf
         helps = alive.any() and misses(ratios[alive]) and typical < WORTHWHILE * last
@@ -77,14 +91,14 @@ def corrected(problem: FlatProblem, members: Members, steering: Steering, contex
             break
         # One that failed moves towards a member that did not, each to another.
         havens = latents[np.resize(np.flatnonzero(alive), len(latents))]
-        errors = misfits - steering.targets
+        errors = aim.errors(misfits)
         moves = [
-            steering.bend(errors[k]) if alive[k] else (1 - RETREAT**2) * (havens[k] - latents[k]) / lengths[k]
+            aim.bend(errors[k]) if alive[k] else (1 - RETREAT**2) * (havens[k] - latents[k]) / lengths[k]
             for k in wanted
         ]
         trials = latents[wanted] + lengths[wanted, None] * moves
         new_misfits, new_outputs = yield from _run(problem, trials, "corrected", context)
-        better = _squares(new_misfits - steering.targets[wanted]) < _squares(errors[wanted])
+        better = _squares(aim.weights * new_misfits - aim.targets[wanted]) < _squares(errors[wanted])
         for row in np.flatnonzero(better | ~alive[wanted]):
             k = wanted[row]
             latents[k], misfits[k], outputs[k] = trials[row], new_misfits[row], new_outputs[row]
@@ -93,13 +107,13 @@ def corrected(problem: FlatProblem, members: Members, steering: Steering, contex
     return members._replace(latents=latents, misfits=misfits, outputs=outputs)
 
 
-def figures(members: Members) -> dict[str, object]:
+def figures(members: Members, aim: Aim) -> dict[str, object]:
     """What the result says of the members' runs."""
     alive = succeeded(members.misfits)
     note = "run" if alive.all() else f"run, and {np.sum(~alive)} of {alive.size} failed"
     if not alive.any():
         return {"members": note}
-    chi_squared = _squares(members.misfits[alive]) / members.misfits.shape[1]
+    chi_squared = _squares(aim.weights * members.misfits[alive]) / members.misfits.shape[1]
     return {
         "members": note,
         "members_chi_squared": float(np.median(chi_squared)),

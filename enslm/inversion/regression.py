@@ -54,7 +54,7 @@ class RegressionEstimator(Estimator):
 
     def __init__(self, problem: FlatProblem, context: Context, size: int, tolerance: float, reserve: int) -> None:
         self.problem, self.context, self.samples, self.tolerance = problem, context, size, tolerance
-        self.archive, self.reserve = Archive(problem.prior, context), reserve
+        self.archive, self.reserve = Archive(problem.prior, context, problem.data.errors), reserve
         self.latest: Fit | None = None
         self.shifts: list[float] = []
         self.coarse: Snapshot | None = None
@@ -142,7 +142,7 @@ class RegressionEstimator(Estimator):
         )
 
     def estimates(self, x: Array, steps: list[Array], mu: float, j: int) -> Runs[tuple[float, Sequence[float]]]:
-        old = self.fit.regression
+        old, old_weights = self.fit.regression, self.fit.weights
 
         def promised(z: Array) -> float:
             return _quadratic(old, z).residual_norm ** 2 / 2
@@ -158,7 +158,7 @@ class RegressionEstimator(Estimator):
         # Both estimates have the errors of the quadratic, so only what the new runs say differs.
         offsets, costs = around.shaped(self.archive.normals), []
         for trial in (x + s for s in steps):
-            misfit = old.widening(self.fit.emulator.mean_over(trial + offsets))
+            misfit = old.widening(self.fit.emulator.mean_over(trial + offsets) * (old_weights / self.fit.weights))
             surplus = half_square(trial) + half_square(misfit) - promised(trial)
             costs.append(promised(trial) + max(surplus - ALLOWANCE * old.belief.signal * old.excess**2, 0.0))
         return promised(x), costs

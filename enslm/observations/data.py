@@ -20,9 +20,20 @@ class Data:
     errors: ErrorModel = field(default_factory=ErrorModel)
     """The distribution of the whitened errors."""
 
+    @property
+    def gaussian(self) -> bool:
+        """Whether the observation term is plain least squares."""
+        return type(self.errors) is ErrorModel
+
     def misfit(self, predictions: Array) -> Array:
         """R^(-1/2) (predictions - values), along the last axis."""
         return self.whiten(predictions - self.values)
+
+    def chi_squared(self, misfit: Array, cost: float) -> float:
+        """Twice a MAP cost with this misfit, where outliers count with the errors that their weights stand for."""
+        if self.gaussian:
+            return 2 * cost
+        return 2 * (cost - self.errors.cost(misfit)) + float(self.errors.shares(misfit) @ misfit**2)
 
     def whiten(self, differences: Array) -> Array:
         """R^(-1/2) differences, along the last axis."""

@@ -67,7 +67,7 @@ class Schedule:
         for k in observed:
             blocks += [(slice(span.start + offset, span.stop + offset), factor) for span, factor in self.blocks[k]]
             offset += self.members[k].size
-        return Data(self.whole.values[rows], self.whole.std[rows], tuple(blocks))
+        return Data(self.whole.values[rows], self.whole.std[rows], tuple(blocks), self.whole.errors)
 
     def rows(self, observed: tuple[int, ...]) -> Array:
         """The flat observations of some times."""

@@ -1,16 +1,20 @@
 """Observed values and their errors."""
 
+import copy
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..core.errors import InputError, warn
 from ..core.runs import Array
 from ..grids.labels import labelled
 from ..grids.layout import Field, Layout, PerCell, State
 from ..grids.matrices import MatrixLike, by_label, not_positive_definite, positive, split_covariance
 from .data import Data
+from .errors import ErrorModel
+from .robust import RobustErrors
 
 Blocks: TypeAlias = MatrixLike | Sequence[MatrixLike]
 """A matrix, or the matrices along its diagonal."""
@@ -21,7 +25,7 @@ _WHAT = "The observation covariance"
 
 
 class Observations:
-    """Observed values with Gaussian errors.
+    """Observed values with their errors.
 
     Args:
         values: an array, a DataArray or a Dataset. NaN means not observed. Labelled values are
@@ -31,9 +35,15 @@ class Observations:
         cov: the error covariance of the flattened values, in place of `std`: a matrix, a list of
             matrices that lie along the diagonal, or a dict with either for each field. For values
             with time first, it may be the matrix of one time.
+        robust: the errors are Gaussian but for a minority of gross ones, which the analysis finds and
+            all but ignores. The result's `observations` give each one's final `weight`.
     """
 
-    def __init__(self, values: State, *, std: PerCell | None = None, cov: ErrorCovariance | None = None) -> None:
+    def __init__(
+        self, values: State, *, std: PerCell | None = None, cov: ErrorCovariance | None = None, robust: bool = False
+    ) -> None:
+        if not isinstance(robust, bool | np.bool_):
+            raise InputError(f"robust must be True or False, not {robust!r}.")
         if (std is None) == (cov is None):
             raise InputError("Observations need their errors: give exactly one of std= and cov=.")
         self.values = values = labelled(values)
@@ -45,9 +55,20 @@ class Observations:
             self._data = Data(flat, positive(layout.spread(std, "The observation std"), "The observation std"))
         else:
             self._data = _correlated(flat, layout, cov)
+        if robust:
+            self._data = dataclasses.replace(self._data, errors=RobustErrors())
 
     def __repr__(self) -> str:
-        return f"<Observations: {self._layout.size} values>"
+        return f"<Observations: {self._layout.size} values{'' if self._data.gaussian else ', robust'}>"
+
+    def _for_method(self, method: str) -> "Observations":
+        """These observations as a method takes them. The baselines know only Gaussian errors."""
+        if method == "slm" or self._data.gaussian:
+            return self
+        warn(f"robust has no effect on the method {method!r}, which takes all errors for Gaussian. Use method='slm'.")
+        plain = copy.copy(self)
+        plain._data = dataclasses.replace(self._data, errors=ErrorModel())
+        return plain
 
 
 def _diagonal_blocks(cov: Blocks, fields: list[Field]) -> list[tuple[MatrixLike, int]]:

@@ -11,17 +11,22 @@ from scipy.special import chdtrc
 from ..core.runs import Array
 from ..grids.layout import Layout
 from ..observations.data import Data
+from ..observations.robust import OUTLIER
 
 OBSERVATION = "observation"
 UNLIKELY, EXCESS = 1e-5, 1.5
 """A warning needs a p-value this low and a chi-squared this high for each observation. With many observations,
 a slight excess is significant and yet harmless."""
+MANY_OUTLIERS = 1 / 3
+"""Robust errors that set aside more than this share of the observations draw a warning."""
+WEIGHT = {"long_name": "share of its stated precision that the observation was given"}
 
 
 def observation_table(layout: Layout, data: Data, background: Array, analysis: Array) -> xr.Dataset:
     """A row for each observation, with its labels where it has any."""
     columns = {"value": data.values, "std": data.std, "background": background, "analysis": analysis}
     table = xr.Dataset({name: (OBSERVATION, values.copy()) for name, values in columns.items()})
+    table["weight"] = OBSERVATION, data.errors.shares(data.misfit(analysis)), WEIGHT
     if len(layout.fields) > 1:
         sizes = [field.size for field in layout.fields]
         return table.assign_coords(variable=(OBSERVATION, np.repeat([str(f.name) for f in layout.fields], sizes)))
@@ -29,7 +34,7 @@ def observation_table(layout: Layout, data: Data, background: Array, analysis: A
     if field.template is not None:
         for name, coordinate in field.template.coords.variables.items():
             plain = coordinate.dtype != object or not isinstance(coordinate.values.flat[0], tuple)
-            if coordinate.ndim and plain and name not in columns:
+            if coordinate.ndim and plain and name not in table.data_vars:
                 table.coords[name] = (OBSERVATION, field.coordinate(name), coordinate.attrs)
         if "units" in field.template.attrs:
             for name in columns:
@@ -45,14 +50,24 @@ def fit_statistics(data: Data, background: Array, analysis: Array, cost: float) 
         statistics[f"{name}_mean"] = float(misfit.mean())
         statistics[f"{name}_rms"] = math.sqrt(misfit @ misfit / misfit.size)
     # With the right errors, twice the minimum is chi-squared with a degree of freedom for each observation.
-    return statistics | {"chi_squared": 2 * cost, "p_value": float(chdtrc(data.values.size, 2 * cost))}
+    chi_squared = data.chi_squared(misfit, cost)
+    if not data.gaussian:
+        statistics["outliers"] = int(np.sum(data.errors.shares(misfit) < OUTLIER))
+    freedom = max(data.values.size - statistics.get("outliers", 0), 1)
+    return statistics | {"chi_squared": chi_squared, "p_value": float(chdtrc(freedom, chi_squared))}
 
 
 def misfit_warning(diagnostics: Mapping[str, Any]) -> str | None:
     """What to tell the user if the cost is far too high, even with any roughness counted as error."""
     chi_squared = min(diagnostics["chi_squared"], diagnostics.get("widened_chi_squared", math.inf))
-    ratio = chi_squared / diagnostics["observations"]
-    if chdtrc(diagnostics["observations"], chi_squared) > UNLIKELY or ratio < EXCESS:
+    count, outliers = diagnostics["observations"], diagnostics.get("outliers", 0)
+    if outliers > MANY_OUTLIERS * count:
+        return (
+            f"{outliers} of the {count} observations were set aside as outliers, which is too many to trust the rest. "
+            "Check their errors and units, and the background."
+        )
+    ratio = chi_squared / (count - outliers)
+    if chdtrc(count - outliers, chi_squared) > UNLIKELY or ratio < EXCESS:
         return None
     return (
         f"The stated errors cannot explain the data: chi-squared is {ratio:.3g} per observation, and should be near 1. "

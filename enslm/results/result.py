@@ -43,7 +43,7 @@ class Result(Summarised):
     history: xr.Dataset
     """A row for each iteration."""
     observations: xr.Dataset
-    """Each observation's `value` and `std`, beside its prediction from the `background` and the `analysis`."""
+    """Each observation's `value`, `std` and final `weight`, and its prediction from `background` and `analysis`."""
     diagnostics: Record
     """The route taken, and statistics of the fit."""
     settings: Record
