@@ -7,6 +7,7 @@ from ..core.errors import InputError, ModelError
 from ..core.runs import Array, Batch, Context, Runs, succeeded
 from ..execution.driver import Workers, driving
 from ..forward.clock import TIME, model_times, series
+from ..forward.external import Course, on_course
 from ..forward.stepping import TimeModel
 from ..forward.trajectory import Leg, Trajectory
 from ..grids.layout import MEMBER, Layout, State, is_labelled
@@ -31,7 +32,9 @@ def forecast(model: TimeModel, run: Run, times: ArrayLike, *, workers: Workers =
     layout = Layout(members.isel({MEMBER: 0}) if is_labelled(members) else members[0], "The run's state")
     names = [str(name) for name in run.parameters if MEMBER in run.parameters[name].dims]
     values = {name.removesuffix("_members"): run.parameters[name].values for name in names}
-    function = Trajectory(model, layout, {name: Layout(v[0], name) for name, v in values.items()}, clock, None)
+    parameters = {name: Layout(v[0], name) for name, v in values.items()}
+    model = on_course(model, Course(clock, times[0], settings["time_unit"], layout, parameters))
+    function = Trajectory(model, layout, parameters, clock, None)
     rows = np.hstack([layout.pack(members, "The members", size), *(v.reshape(size, -1) for v in values.values())])
     context = Context(settings["seed"])
 

@@ -54,7 +54,7 @@ def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solu
         first,
         point.prediction,
         analysis.stop,
-        notes | {"degrees_of_freedom": posterior.signal},
+        notes | {"degrees_of_freedom": posterior.signal} | dict(context.derivative_calls),
         predictions=None if members is None else members.outputs,
         physical_spread=posterior.physical_spread,
         without_effect=without_effect(

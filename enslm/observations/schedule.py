@@ -35,6 +35,7 @@ class Schedule:
         time_unit: str,
     ) -> None:
         self.layout, self.whole = observations._layout, observations._data
+        self.time_unit = time_unit
         self.labels, when = _when(observations, times)
         begin, numbers = model_times(self.labels, start, time_unit)
         self.times: list[float] = [begin, *numbers.tolist()]
