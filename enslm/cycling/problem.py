@@ -15,13 +15,13 @@ from ..background.roots import MatrixRoot, Root
 from ..background.transforms import Transform
 from ..core.errors import InputError, nearest
 from ..core.failures import redraw, require_majority
-from ..core.runs import Array, Batch, Context, Key, Matrix, Runs, succeeded
+from ..core.runs import Array, Batch, Context, Key, Runs, succeeded
 from ..core.shortcuts import every
 from ..core.status import Status
 from ..execution.driver import Driver
 from ..forward.clock import TIME
 from ..forward.external import Course, on_course
-from ..forward.stepping import Stepper, TimeModel
+from ..forward.stepping import Stepper, TimeModel, accepts
 from ..forward.trajectory import Leg, Trajectory
 from ..grids.coordinates import find, is_date
 from ..grids.layout import Layout, State
@@ -32,23 +32,10 @@ from ..observations.schedule import Schedule
 from ..observations.values import Observations
 from ..problem.flat import FlatProblem, ModelErrors
 from ..problem.problem import check_inputs
+from .derivatives import TimeDerivatives
 
 FATAL = (Status.MAX_EVALUATIONS, Status.MODEL_FAILED, Status.CALLBACK)
 """The ends of one window's analysis after which no other is tried."""
-
-
-@dataclasses.dataclass(frozen=True)
-class LegDerivatives:
-    """The model's own tangent and adjoint along one leg."""
-
-    trajectory: Trajectory
-    leg: Leg
-    cheap = False
-    first_runner = None
-
-    def at(self, x: Array) -> Matrix:
-        """The Jacobian at the leg's first state."""
-        return self.trajectory.jacobian(x, self.leg)
 
 
 class TimeProblem:
@@ -82,6 +69,7 @@ class TimeProblem:
         stepper = Stepper.of(on_course(model, course))
         self.function = Trajectory(stepper, self.states, layouts, self.schedule.times, self.schedule.reader)
         self.size = self.function.size
+        self.derivatives = TimeDerivatives(self.function, self.schedule.reader, context)
         named = {"background": background} | {f"parameter {name}": prior for name, prior in self.parameters.items()}
         self.parts = [prior._prior(context, name) for name, prior in named.items()]
         """The priors of the state and of each parameter, before any draw."""
@@ -128,10 +116,11 @@ class TimeProblem:
         return any(part.unknown for part in self.parts)
 
     def notes(self) -> dict[str, object]:
-        """What the result says of any draws."""
+        """What the result says of any draws, and of the calls of a tangent and an adjoint."""
         supplies = [part.unknown.draws for part in self.parts if part.unknown]
         counts = {"draws": sum(s.asked for s in supplies), "failed_draws": sum(s.failed for s in supplies)}
-        return {"covariance": self.prior.description, **counts} if supplies else {}
+        drawn = {"covariance": self.prior.description, **counts} if supplies else {}
+        return {**drawn, **self.context.derivative_calls}
 
     def window(
         self,
@@ -151,7 +140,7 @@ class TimeProblem:
             members,
             self.linear,
             localisation=localisation,
-            derivatives=LegDerivatives(self.function, leg) if not few and self.function.differentiable else None,
+            derivatives=None if few else self.derivatives.along(leg, prior.root),
             leg=leg,
             model_errors=self._model_errors(leg),
             cycled=cycled,
@@ -213,8 +202,8 @@ def _check_parameters(model: Stepper, parameters: Mapping[str, Background]) -> N
             raise InputError(
                 f"The parameter {name!r} needs a prior of one number or array, such as Gaussian(8.0, std=1.0)."
             )
-        accepted = inspect.signature(model.step).parameters
-        if name not in accepted and not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+        if not accepts(model.step, name):
+            accepted = inspect.signature(model.step).parameters
             raise InputError(
                 f"The model takes no parameter {name!r}. {nearest(name, list(accepted)[3:] or ['(none)'])}"
             )

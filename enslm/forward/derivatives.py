@@ -52,7 +52,7 @@ class Derivatives:
         )
         if scipy.sparse.issparse(matrix):
             matrix = scipy.sparse.csr_array(matrix)
-            _finite(matrix.data, "jacobian")
+            finite(matrix.data, "jacobian")
         elif not isinstance(matrix, LinearOperator):
             matrix = np.atleast_2d(as_floats(matrix, "The Jacobian"))
         height, width = self.predictions.cells, self.states.cells
@@ -66,7 +66,7 @@ class Derivatives:
             observed, unmasked = selection(self.rows, height), selection(columns, matrix.shape[1])
             return aslinearoperator(observed) @ matrix @ aslinearoperator(unmasked).T
         matrix = matrix[self.rows][:, columns]
-        return _finite(matrix, "jacobian") if isinstance(matrix, np.ndarray) else matrix
+        return finite(matrix, "jacobian") if isinstance(matrix, np.ndarray) else matrix
 
     def _products(self, state: State) -> LinearOperator:
         jvp, vjp = self.forward.jvp, self.forward.vjp
@@ -77,17 +77,18 @@ class Derivatives:
             dy = jvp(state, self.states.unpack(dx.ravel().copy(), fill=0.0))
             full = np.zeros(self.predictions.cells)
             full[valid] = self.predictions.pack(dy, "The output of jvp")
-            return _finite(full[self.rows], "jvp")
+            return finite(full[self.rows], "jvp")
 
         def adjoint(dy: Array) -> Array:
             full = np.bincount(self.rows, dy.ravel(), self.predictions.cells)
             dx = vjp(state, self.predictions.unpack(full[valid], fill=0.0))
-            return _finite(self.states.pack(dx, "The output of vjp"), "vjp")
+            return finite(self.states.pack(dx, "The output of vjp"), "vjp")
 
         return LinearOperator((self.rows.size, self.states.size), tangent, adjoint, dtype=float)
 
 
-def _finite(values: Array, name: str) -> Array:
+def finite(values: Array, name: str) -> Array:
+    """The output of the user's derivative `name`, which is refused if it is not finite."""
     if not np.isfinite(values).all():
         raise InputError(f"{name} returned NaN or infinite values. Mend it, or leave it out to use differences.")
     return values

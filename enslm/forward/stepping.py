@@ -1,7 +1,8 @@
 """A model in time: the forms in which users give it, and the one form in which the package uses it."""
 
-from collections.abc import Callable
-from typing import Protocol, TypeAlias, cast
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -27,7 +28,10 @@ class BatchedModel(Protocol):
 
 
 class Differentiable(Protocol):
-    """A model of either form with its own derivatives. They take one state, plain as for `advance`."""
+    """A model of either form with its own derivatives. They take one state, plain as for `advance`.
+
+    Both are also given those of the estimated parameters that they take as keywords.
+    """
 
     def tangent(self, state: State, dstate: State, start: float, stop: float, /) -> State:
         """The derivative of the step from `state`, along `dstate`."""
@@ -99,16 +103,32 @@ class Stepper:
             return like(state, single(lambda members: self.advance(members, start, stop), bare(state)))
         return self.advance(state, start, stop)
 
-    def derivative(self, state: State, start: float, stop: float) -> LinearMap:
-        """The model's own derivative of the step from `state`."""
+    @property
+    def has_tangent(self) -> bool:
+        """Whether the adjoint comes with the tangent that the steps need too."""
+        return getattr(self._given, "tangent", None) is not None
+
+    def derivatives_lack(self, names: Iterable[str]) -> list[str]:
+        """Those of these keywords that the tangent or the adjoint does not take."""
         model = cast(Differentiable, self._given)
+        return [name for name in names if not (accepts(model.tangent, name) and accepts(model.adjoint, name))]
+
+    def derivative(self, state: State, start: float, stop: float, **parameters: State) -> LinearMap:
+        """The model's own derivative of the step from `state`."""
+        model: Any = self._given
 
         def tangent(delta: State) -> State:
-            if getattr(model, "tangent", None) is None:
+            if not self.has_tangent:
                 raise InputError("The model has an adjoint but no tangent(state, dstate, start, stop). Give it both.")
-            return model.tangent(state, delta, start, stop)
+            return model.tangent(state, delta, start, stop, **parameters)
 
-        return LinearMap(tangent, lambda delta: model.adjoint(state, delta, start, stop))
+        return LinearMap(tangent, lambda delta: model.adjoint(state, delta, start, stop, **parameters))
+
+
+def accepts(function: Callable[..., object], name: str) -> bool:
+    """Whether a function takes a keyword."""
+    accepted = inspect.signature(function).parameters
+    return name in accepted or any(p.kind is p.VAR_KEYWORD for p in accepted.values())
 
 
 def bare(state: State) -> State:

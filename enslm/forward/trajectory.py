@@ -1,15 +1,16 @@
 """The model over part of the schedule, on flat vectors: what the driver runs in 4D-Var."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ..core.errors import InputError
-from ..core.runs import Array
+from ..core.runs import Array, Matrix
 from ..grids.layout import Layout, State
-from ..grids.matrices import Sparse
+from .derivatives import finite
 from .operator import FlatFunction, OutputError, Ticket
 from .stepping import Stepper, TimeModel
 from .sweeps import IDENTITY, LinearMap, Link, adjoint_sweep, tangent_sweep
@@ -41,7 +42,7 @@ class Observer(Protocol):
     def differentiable(self) -> bool:
         """Whether `jacobian` may be called."""
 
-    def jacobian(self, state: Array, k: int) -> Sparse:
+    def jacobian(self, state: Array, k: int) -> Matrix:
         """The derivative of the predictions at time `k`, at one state."""
 
 
@@ -105,9 +106,13 @@ class Trajectory(FlatFunction):
         keywords: Keywords = {"rng": ticket.rng()} if self.model.seeded else {}
         if self.model.ticketed:
             keywords["ticket"] = ticket
+        return keywords | self._parameter_keywords(parameters, self.model.batched) if self.parameters else keywords
+
+    def _parameter_keywords(self, parameters: Array, batched: bool) -> Keywords:
+        keywords: Keywords = {}
         for name, layout in self.parameters.items():
             values, parameters = parameters[:, : layout.size].copy(), parameters[:, layout.size :]
-            keywords[name] = layout.unpack(values if self.model.batched else values[0])
+            keywords[name] = layout.unpack(values if batched else values[0])
         return keywords
 
     def advance(self, x: Array, first: int, last: int, keywords: Keywords) -> Array:
@@ -126,26 +131,28 @@ class Trajectory(FlatFunction):
             return result  # with a cheap model, `pack` would be a good part of the time
         return self.states.pack(result, "The model's output", len(x) if model.batched else None).reshape(x.shape)
 
-    @property
-    def differentiable(self) -> bool:
-        """Whether `jacobian` may be called. The model's derivatives say nothing of its parameters."""
-        readable = self.reader is not None and self.reader.differentiable
-        return self.model.differentiable and readable and not self.parameters
+    def jacobian(self, x: Array, leg: Leg, observe: Callable[[Array, int], Matrix] | None = None) -> LinearOperator:
+        """The derivative of the leg's flat predictions with respect to the state, by the model's own adjoint.
 
-    def jacobian(self, x: Array, leg: Leg) -> LinearOperator:
-        """The derivative of the leg's flat predictions at the flat physical state `x`, by the model's own adjoint."""
+        Args:
+            x: the physical state at the leg's start, followed by any parameters.
+            leg: the times.
+            observe: gives the derivative of one time's predictions, where the reader cannot.
+        """
         assert self.reader is not None
+        observe, n = observe or self.reader.jacobian, self.states.size
+        x, parameters = x[:n], x[None, n:]
         chain, widths = [], []
         for k in range(leg.start, leg.observe[-1] + 1):
-            move, observe = IDENTITY, None
+            move, seen = IDENTITY, None
             if k > leg.start:
-                move = self._step_derivative(x, k)
-                x = self.advance(x[None], k - 1, k, {})[0]
+                move = self._step_derivative(x, parameters[0], k)
+                x = self.advance(x[None], k - 1, k, self._parameter_keywords(parameters, self.model.batched))[0]
             if k in leg.observe:
-                matrix = self.reader.jacobian(x, k)
-                observe = LinearMap(matrix.dot, matrix.T.dot)
+                matrix = observe(x, k)
+                seen = LinearMap(matrix.dot, matrix.T.dot)
                 widths.append(matrix.shape[0])
-            chain.append(Link(move, observe))
+            chain.append(Link(move, seen))
         boundaries = np.cumsum(widths)[:-1]
 
         def tangent(dx: Array) -> Array:
@@ -154,16 +161,23 @@ class Trajectory(FlatFunction):
         def adjoint(dy: Array) -> Array:
             return adjoint_sweep(chain, np.split(dy.ravel(), boundaries))
 
-        return LinearOperator((sum(widths), x.size), tangent, adjoint, dtype=float)
+        return LinearOperator((sum(widths), n), tangent, adjoint, dtype=float)
 
-    def _step_derivative(self, x: Array, k: int) -> LinearMap:
-        """That of the step from `x` at time k - 1 to time k, between flat vectors of a state with one field."""
-        field = self.states.fields[0]
-        step = self.model.derivative(field.expand(x), self.times[k - 1], self.times[k])
-        return LinearMap(
-            lambda delta: field.compress(step.tangent(field.expand(delta, fill=0.0))),
-            lambda delta: field.compress(step.adjoint(field.expand(delta, fill=0.0))),
-        )
+    def _step_derivative(self, x: Array, parameters: Array, k: int) -> LinearMap:
+        """That of the step from `x` at time k - 1 to time k, between flat vectors."""
+        keywords = self._parameter_keywords(parameters[None], batched=False)
+        for name in self.model.derivatives_lack(keywords):
+            del keywords[name]
+
+        def given(flat: Array, fill: float) -> State:
+            states, flat = self.states, flat.copy()
+            return states.fields[0].expand(flat, fill) if states.shell is None else states.unpack(flat, fill)
+
+        def between_flat_vectors(product: Callable[[State], State], name: str) -> Callable[[Array], Array]:
+            return lambda delta: finite(self.states.pack(product(given(delta, 0.0)), f"The model's {name}"), name)
+
+        step = self.model.derivative(given(x, np.nan), self.times[k - 1], self.times[k], **keywords)
+        return LinearMap(between_flat_vectors(step.tangent, "tangent"), between_flat_vectors(step.adjoint, "adjoint"))
 
 
 def _whole_steps(times: list[float], dt: float | None) -> bool:

@@ -23,6 +23,8 @@ from .survey import jumps_between
 
 FIRST_MU = 1e-2
 """The first step may be 100 background standard deviations long, so it is all but Gauss-Newton's."""
+FIRST_REACH = 10.0
+"""With very many controls, it may instead move them by this many standard deviations in the RMS."""
 UNDAMPED = 1e-40
 """The mu of a linear model."""
 SAME_STEP = 0.3
@@ -270,3 +272,11 @@ class MapEstimator(Estimator):
 
     def state(self, x: Array) -> Array:
         return self.problem.prior.transform.to_physical(self.point.latent).copy()
+
+
+class LongStepEstimator(MapEstimator):
+    """For a Jacobian that sees every control, however many. Its steps grow with the root of their number."""
+
+    def __init__(self, request: Request, parts: Parts, tolerance: float, first: Point) -> None:
+        super().__init__(request, parts, tolerance, first)
+        self.mu0 = min(self.mu0, 1 / (FIRST_REACH * math.sqrt(first.control.size)))

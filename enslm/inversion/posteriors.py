@@ -13,10 +13,12 @@ from ..background.roots import EnsembleRoot
 from ..core.runs import Array
 from ..linearise.chain import ChainJacobian
 from ..linearise.jacobians import ColumnJacobian, ProductJacobian
+from ..linearise.krylov import KrylovJacobian
 from ..linearise.local import SiteJacobian
 from ..problem.controls import SiteControls
 from ..problem.flat import FlatProblem
 from .parts import Minimum, Posterior
+from .projected import projected_members
 
 ITERATIONS = 30
 """About the products that conjugate gradients take for one member, to set against those of a whole matrix."""
@@ -28,6 +30,8 @@ EXACT_WORK, EXACT_SITES = 1e11, 3000
 """The most operations, and observations, for which a localised spread is computed exactly."""
 MEMBER_ERROR = 0.02
 """What is left of a member's solve: at most this many posterior standard deviations along each observed mode."""
+FRESH = 2
+"""The members that test whether the others have found all that the data tell."""
 TRACE_PROBES = 16
 """The random vectors of Hutchinson's estimate of a trace."""
 
@@ -49,6 +53,10 @@ def root_posterior(prior: Prior, minimum: Minimum, size: int, rng: np.random.Gen
     root, jacobian, controls = prior.root, minimum.jacobian, prior.controls(size, rng)
     if jacobian is None:
         return Posterior(root.apply(controls), root.std.copy(), 0.0)
+    if isinstance(jacobian, KrylovJacobian):
+        if not jacobian.formed:
+            return _projected(prior, jacobian, controls, rng)
+        jacobian = jacobian.columns
     if isinstance(jacobian, ProductJacobian):
         width = jacobian.data.values.size
         if min(width, root.rank) > ITERATIONS * size or width * root.rank > LARGEST_MATRIX:
@@ -78,13 +86,30 @@ def _spectral(prior: Prior, jacobian: ColumnJacobian, controls: Array, precision
     return Posterior(anomalies, spread, float(signal.sum()), controls)
 
 
+def _projected(prior: Prior, jacobian: KrylovJacobian, controls: Array, rng: np.random.Generator) -> Posterior:
+    """The spread is the members' own, or exact if fresh members show that they have found all that the data tell."""
+    root, found = prior.root, projected_members(jacobian, controls)
+    if found is None:
+        return _randomised(jacobian.products, controls, rng)
+    members, projection = found
+    fresh = projection.shrunk(rng.standard_normal((FRESH, root.rank)))
+    if len(projection.rows) and not len(projection.missing(fresh)):
+        return _spectral(prior, projection.jacobian, controls, 1.0)
+    return _of_members(jacobian.products, controls, members)
+
+
 def _randomised(jacobian: ProductJacobian, controls: Array, rng: np.random.Generator) -> Posterior:
     """Each member minimises a copy of the linearised problem with perturbed background and data (Oliver 1996)."""
     root = jacobian.root
     noise = rng.standard_normal((len(controls), jacobian.data.values.size))
     enough = MEMBER_ERROR * math.sqrt(min(root.rank, noise.shape[1]))
     members = np.stack([jacobian.step(-z, e, 1.0, enough) for z, e in zip(controls, noise)])
-    members -= members.mean(axis=0)
+    return _of_members(jacobian, controls, members)
+
+
+def _of_members(jacobian: ProductJacobian, controls: Array, members: Array) -> Posterior:
+    """From the controls of members before and after the analysis."""
+    root, members = jacobian.root, members - members.mean(axis=0)
     anomalies = root.apply(members)
     ratio = _shrinkage(anomalies, sample_spread(root.apply(controls)))
     signal = float((jacobian.apply(members) ** 2).sum() / (len(members) - 1))

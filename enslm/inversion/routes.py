@@ -22,7 +22,7 @@ from ..linearise.intervals import EachInterval
 from ..linearise.lineariser import Lineariser
 from ..linearise.local import AtSites
 from ..linearise.probing import Prober
-from ..linearise.supplied import SuppliedDerivatives
+from ..linearise.supplied import SparingDerivatives, SuppliedDerivatives
 from ..localisation.sites import interpolation_sites
 from ..problem.controls import PathControls, RootControls, SiteControls
 from ..problem.flat import FlatProblem
@@ -30,7 +30,7 @@ from . import lookahead
 from .archive import OWN_VARIANCE
 from .centre import find_centre
 from .descent import descend, first_point, tolerance_of
-from .estimator import MapEstimator
+from .estimator import LongStepEstimator, MapEstimator
 from .learning import FORMED, LearntTerm
 from .noisy import descend_through_noise
 from .parts import Analysis, Parts, Request
@@ -164,14 +164,18 @@ def _footprints(request: Request) -> Runs[Analysis]:
 def _jacobian(request: Request) -> Runs[Analysis]:
     _require_matrix(request.problem, request.problem.data.values.size)
     formed = not _is_learnt(request)  # each new root multiplies the matrix out for itself
-    return _in_root_controls(request, SuppliedDerivatives(request.problem, formed))
+    return _in_root_controls(request, SuppliedDerivatives(request.problem, request.context, formed))
 
 
 def _adjoint(request: Request) -> Runs[Analysis]:
     problem, unknown = request.problem, request.problem.prior.unknown
+    if problem.derivatives and unknown is None and request.settings.step_solver is None and not request.replaying:
+        tolerance = tolerance_of(request, Lineariser.tolerance)
+        lineariser = SparingDerivatives(problem, request.context, tolerance)
+        return _in_root_controls(request, lineariser, estimator=LongStepEstimator)
     small = problem.prior.root.size * problem.data.values.size <= FORMED
     formed = isinstance(unknown, Plain) or (unknown is not None and small)  # once, and not for each new root
-    return _in_root_controls(request, SuppliedDerivatives(request.problem, formed), "cg")
+    return _in_root_controls(request, SuppliedDerivatives(problem, request.context, formed), "cg")
 
 
 def _local(request: Request) -> Runs[Analysis]:

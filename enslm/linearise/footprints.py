@@ -12,7 +12,9 @@ import scipy.sparse
 from scipy.spatial import cKDTree
 
 from ..core.failures import too_many_failures
-from ..core.runs import Array, Runs, succeeded
+from ..core.runs import Array, Runs, stream, succeeded
+from ..grids import coordinates
+from ..grids.layout import Layout
 from ..problem.flat import Point
 from .jacobians import Jacobian, ProductJacobian
 from .lineariser import Linearisation, Lineariser
@@ -28,8 +30,30 @@ PROGRESS = 0.4
 """More runs are tried only if the last lowered what the outputs leave on average by this factor."""
 COMPARED = 2**23
 """The most correlations between outputs and cells that are held at once."""
+TIE = 1e-6
+"""Equal distances would be ranked by their last bits, which differ between machines, so cells are moved by this."""
 KEYS = 10_000
 """Keeps the keys of one iteration's batches apart."""
+
+
+def cell_points(states: Layout | None, size: int) -> Array:
+    """Places for `size` unknowns, by the indices of the state's arrays, which are what a model's stencils follow.
+
+    An axis with a period is a circle. Unknowns that follow the state, or have none, lie on a line beside it.
+    """
+    fields = [] if states is None else [field for field in states.fields if field.size]
+    columns = []
+    for dim in dict.fromkeys(dim for field in fields for dim in field.labels.dims):
+        index, closed, length = np.zeros(size), False, 1
+        for field in (field for field in fields if dim in field.labels.dims):
+            grid = np.indices(field.shape, sparse=True)[field.labels.dims.index(dim)]
+            index[field.span] = field.compress(np.broadcast_to(grid, field.shape))
+            closed, length = bool(coordinates.period(field.labels[dim].variable)), field.labels.sizes[dim]
+        radius = length / (2 * np.pi)
+        columns += [radius * np.cos(index / radius), radius * np.sin(index / radius)] if closed else [index]
+    cells = sum(field.size for field in fields)
+    columns.append(np.where(np.arange(size) < cells, 0, np.arange(size)))
+    return np.column_stack(columns) + TIE * stream(0, "ties").random((size, len(columns)))
 
 
 class Footprints(Lineariser):
@@ -39,10 +63,8 @@ class Footprints(Lineariser):
 
     def __init__(self, prober: Prober, points: Array) -> None:
         self.prober, self.problem, self.context = prober, prober.problem, prober.context
-        self.points, self.tree, self.runs = points, cKDTree(points), PROBES[0]
+        self.pursuit, self.runs = Pursuit(points, self.problem.data.values.size), PROBES[0]
         self._found: Linearisation | None = None
-        self.centres = np.full(self.problem.data.values.size, -1)
-        """For each output whose footprint has been found, the cell that it senses most."""
 
     def suits(self, point: Point) -> Runs[bool]:
         """Whether the model has small footprints here. If so, that was the first linearisation."""
@@ -70,7 +92,7 @@ class Footprints(Lineariser):
                 raise too_many_failures(self.context, int((~alive).sum()), count)
             moves = np.vstack([moves, offsets[alive] * root.inverse_std])
             slopes = np.vstack([slopes, data.colour(images[alive])])
-            matrix, left = self._pursue(moves, slopes)
+            matrix, left = self.pursuit(moves, slopes)
             before, typical = typical, float(left.mean())
             if left.max() <= CLOSE or typical > PROGRESS * before or self.context.remaining < 2 * self.runs:
                 break
@@ -78,7 +100,16 @@ class Footprints(Lineariser):
         matrix = scipy.sparse.csr_array(matrix @ scipy.sparse.diags(root.inverse_std))
         return Linearisation(ProductJacobian(root, np.ones(root.size), matrix, data)), float(left.max())
 
-    def _pursue(self, moves: Array, slopes: Array) -> tuple[scipy.sparse.csr_array, Array]:
+
+class Pursuit:
+    """Finds the footprints of `outputs` outputs among cells at `points`, and remembers where they were."""
+
+    def __init__(self, points: Array, outputs: int) -> None:
+        self.points, self.tree = points, cKDTree(points)
+        self.centres = np.full(outputs, -1)
+        """For each output whose footprint has been found, the cell that it senses most."""
+
+    def __call__(self, moves: Array, slopes: Array) -> tuple[scipy.sparse.csr_array, Array]:
         """The sparse H with slopes = moves H', and the share of each output's slopes that it leaves."""
         by_cell = np.ascontiguousarray(moves.T)
         directions = (by_cell / np.maximum(np.linalg.norm(by_cell, axis=1, keepdims=True), 1e-300)).astype(np.float32)
