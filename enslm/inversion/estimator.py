@@ -17,8 +17,10 @@ from ..core.runs import Array, Key, Runs
 from ..core.status import Halt, Status, Stop
 from ..linearise.jacobians import Jacobian
 from ..linearise.lineariser import Linearisation
+from ..observations.errors import ErrorModel
 from ..problem.flat import Point
 from .parts import Minimum, Parts, Request
+from .reweighting import as_weighed, reweighted
 from .survey import jumps_between
 
 FIRST_MU = 1e-2
@@ -94,12 +96,12 @@ class MapEstimator(Estimator):
         """The iterate, as the posterior needs it."""
         if self.held is None:
             return Minimum(self.point, None)
-        jacobian = self._weighted(self.held.jacobian)[1]
+        jacobian = self._weighted(self.held.jacobian, self.problem.data.errors)[1]
         return Minimum(self.point, jacobian, self.term.precision(self.point.control, jacobian))
 
-    def _weighted(self, jacobian: Jacobian) -> tuple[Array, Jacobian]:
+    def _weighted(self, jacobian: Jacobian, errors: ErrorModel) -> tuple[Array, Jacobian]:
         """The misfit and the Jacobian of the least-squares term that stands for the error model's at the iterate."""
-        weights = self.errors.weights(self.point.misfit)
+        weights = errors.weights(self.point.misfit)
         return (
             (self.point.misfit, jacobian)
             if weights is None
@@ -107,7 +109,8 @@ class MapEstimator(Estimator):
         )
 
     def _quadratic(self, jacobian: Jacobian, mu: float, j: int) -> Quadratic:
-        misfit, weighted = self._weighted(jacobian)
+        self.errors = reweighted(self.problem.data.errors, self.errors, self.point, jacobian, self.term, mu, j)
+        misfit, weighted = self._weighted(jacobian, self.errors)
         quadratic = self.term.quadratic(self.point.control, misfit, weighted, mu, j)
         if weighted is not jacobian:  # its value at the iterate is still to be the cost
             excess = 2 * self.errors.cost(self.point.misfit) - misfit @ misfit
@@ -132,7 +135,8 @@ class MapEstimator(Estimator):
 
     def linearise(self, j: int) -> Runs[Linearisation]:
         """A fresh linearisation at the iterate."""
-        return self.lineariser.linearise(self.point, None if self.held is None else self.held.jacobian, j)
+        point = as_weighed(self.point, self.errors)
+        return self.lineariser.linearise(point, None if self.held is None else self.held.jacobian, j)
 
     def _look_for_a_jump(self, trial: Point, j: int) -> Runs[None]:
         """A short step along a fresh Jacobian has failed. If the model is rough there, shorter ones are no cure."""
@@ -194,7 +198,9 @@ class MapEstimator(Estimator):
         for attempt in range(BENDS):
             if not goal < cost < math.inf:
                 break
-            bend = jacobian.step(np.zeros_like(s), trial.misfit - promised, 1.0)
+            weights, error = self.errors.weights(trial.misfit), trial.misfit - promised
+            weighted, error = (jacobian, error) if weights is None else (jacobian.weighted(weights), weights * error)
+            bend = weighted.step(np.zeros_like(s), error, 1.0)
             z = trial.control + bend
             background = self.term.costs([z], jacobian, j)[0]
             hoped = background + misfit_cost(trial.misfit + jacobian.apply(bend))

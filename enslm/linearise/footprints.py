@@ -42,7 +42,7 @@ def cell_points(states: Layout | None, size: int) -> Array:
     An axis with a period is a circle. Unknowns that follow the state, or have none, lie on a line beside it.
     """
     fields = [] if states is None else [field for field in states.fields if field.size]
-    columns = []
+    columns: list[Array] = []
     for dim in dict.fromkeys(dim for field in fields for dim in field.labels.dims):
         index, closed, length = np.zeros(size), False, 1
         for field in (field for field in fields if dim in field.labels.dims):

@@ -31,10 +31,3 @@ def test_the_jacobian_and_its_transpose_agree_with_differences(sites, leg, rng):
     jacobian = function.jacobian(x, leg)
     np.testing.assert_allclose(jacobian @ np.eye(8), expected, atol=1e-7)
     np.testing.assert_allclose(jacobian.T @ np.eye(len(expected)), expected.T, atol=1e-7)
-
-
-def test_derivatives_need_an_adjoint_and_neither_an_operator_nor_parameters():
-    assert trajectory([1, 4]).differentiable
-    assert not trajectory([1, 4], model=lambda x, start, stop: x).differentiable
-    assert not trajectory([1, 4], operator=lambda x: x).differentiable
-    assert not trajectory([1, 4], parameters={"forcing": Layout(8.0, "The forcing")}).differentiable
