@@ -154,15 +154,15 @@ class Lorenz96(Identified):
         force = per_member(forcing, self.forcing, len(rows))
         return _advance(rows, force, *schedule(start, stop, self.dt)).reshape(np.shape(states))
 
-    def tangent(self, state: Any, dstate: Any, start: float, stop: float) -> Array:
+    def tangent(self, state: Any, dstate: Any, start: float, stop: float, forcing: Any = None) -> Array:
         """The derivative of `advance` at one state, along `dstate`."""
-        return self._linear(_tangent, state, dstate, start, stop)
+        return self._linear(_tangent, state, dstate, start, stop, forcing)
 
-    def adjoint(self, state: Any, dstate: Any, start: float, stop: float) -> Array:
+    def adjoint(self, state: Any, dstate: Any, start: float, stop: float, forcing: Any = None) -> Array:
         """The transpose of `tangent`."""
-        return self._linear(_adjoint, state, dstate, start, stop)
+        return self._linear(_adjoint, state, dstate, start, stop, forcing)
 
-    def _linear(self, sweep: Any, state: Any, dstate: Any, start: float, stop: float) -> Array:
+    def _linear(self, sweep: Any, state: Any, dstate: Any, start: float, stop: float, forcing: Any) -> Array:
         steps, dt = schedule(start, stop, self.dt)
-        points = _slope_points(as_states(state, self.n)[0], float(self.forcing), steps, dt)
+        points = _slope_points(as_states(state, self.n)[0], per_member(forcing, self.forcing, 1).item(), steps, dt)
         return sweep(points, as_states(dstate, self.n)[0], dt)

@@ -24,6 +24,14 @@ def test_lorenz96_members_are_independent(rng):
     np.testing.assert_array_equal(Lorenz96(9).advance(members, 0, 0.33, forcing=forcing), alone)
 
 
+def test_lorenz96_derivatives_take_the_forcing(rng):
+    model, (x, dx, dy) = Lorenz96(9), rng.standard_normal((3, 9))
+    ahead, behind = (model.advance(x + step * dx, 0, 0.5, forcing=3.0) for step in (1e-6, -1e-6))
+    tangent = model.tangent(x, dx, 0, 0.5, forcing=3.0)
+    np.testing.assert_allclose(tangent, (ahead - behind) / 2e-6, atol=1e-7)
+    assert model.adjoint(x, dy, 0, 0.5, forcing=3.0) @ dx == pytest.approx(tangent @ dy)
+
+
 def test_darcy_is_second_order():
     def error(n):
         x = (np.arange(n) + 0.5) / n
