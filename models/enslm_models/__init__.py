@@ -6,5 +6,6 @@ from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .linear import Linear
 from .lorenz63 import Lorenz63
 from .lorenz96 import Lorenz96
+from .shallow_water import ShallowWater
 
-__all__ = ["AdvectionDiffusion", "Darcy", "KuramotoSivashinsky", "Linear", "Lorenz63", "Lorenz96"]
+__all__ = ["AdvectionDiffusion", "Darcy", "KuramotoSivashinsky", "Linear", "Lorenz63", "Lorenz96", "ShallowWater"]
