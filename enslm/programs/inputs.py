@@ -28,11 +28,25 @@ def fill(text: str, values: Mapping[str, object]) -> str:
             array = np.asarray(values[name])
             array = array[tuple(map(int, index.split(",")))] if index else array
             rows = np.reshape(array, (-1, array.shape[-1] if array.ndim else 1)).tolist()
-            return "\n".join(" ".join(format(value, style or "") for value in row) for row in rows)
+            return "\n".join(" ".join(_written(value, style or "") for value in row) for row in rows)
         except (IndexError, ValueError) as error:
             raise InputError(f"The placeholder {match[0]} cannot be filled: {error}.") from None
 
     return PLACEHOLDER.sub(replace, text)
+
+
+def _written(value: object, style: str) -> str:
+    """The format `d` takes any whole number, and refuses to round another."""
+    if isinstance(value, float) and style.endswith("d"):
+        if not value.is_integer():
+            raise ValueError(f"{value} is not a whole number")
+        value = int(value)
+    return format(value, style)
+
+
+def seed_from(rng: np.random.Generator) -> dict[str, object]:
+    """The placeholder `seed`, which fits a Fortran integer."""
+    return {"seed": int(rng.integers(1, 2**31 - 1))}
 
 
 def named_values(state: State) -> dict[str, Array]:

@@ -29,19 +29,23 @@ def read_predictions(path: Path, variable: str | None) -> Predictions:
 
 
 def read_observed_outputs(
-    path: Path, variable: str | Sequence[str] | None, std: ArrayLike | dict[str, float] | None, reading: Reading
+    path: Path,
+    variable: str | Sequence[str] | None,
+    std: ArrayLike | dict[str, float] | None,
+    reading: Reading,
+    robust: bool = False,
 ) -> Observations:
     """Observations of a model's outputs: a file's variables, or a table in their order or with labels."""
     if format_of(path).read_fields is not None:
         if std is None:
             raise InputError(f"The observations in {path} need their error. Give {Option.OBS_STD}.")
         if variable is None or isinstance(variable, str):
-            return Observations(read_predictions(path, variable), std=std)
-        return Observations(read_fields(path, variable), std=std)
+            return Observations(read_predictions(path, variable), std=std, robust=robust)
+        return Observations(read_fields(path, variable), std=std, robust=robust)
     rows = read_records(path, Wanted({}, dict.fromkeys(LABEL_HEADERS, False)), reading).rows
     values = rows["value"].mask(rows["flagged"]).to_numpy()
     if std is None and rows["std"].isna().all():
         raise InputError(f"{path} has no column `std`. Add one, or give {Option.OBS_STD}.")
     name = next((name for name in LABEL_HEADERS if name in rows and rows[name].is_unique), None)
     labelled = values if name is None else xr.DataArray(values, {LABEL: rows[name].to_numpy(str)})
-    return Observations(labelled, std=rows["std"].to_numpy() if std is None else std)
+    return Observations(labelled, std=rows["std"].to_numpy() if std is None else std, robust=robust)

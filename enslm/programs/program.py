@@ -1,4 +1,4 @@
-"""An external program as the forward model."""
+"""An external program as the forward model, or as a model in time."""
 
 import os
 import shutil
@@ -14,10 +14,12 @@ from ..core.errors import InputError, check_choice, check_number
 from ..core.runs import Array
 from ..execution.files import PathLike
 from ..execution.processes import run_command
+from ..forward.external import Course, ExternalModel
 from ..forward.operator import FlatFunction, Forward, OutputError, Ticket
 from ..grids.layout import MEMBER, Layout, State
-from .inputs import NETCDF, PLACEHOLDER, fill, named_values, write_state
+from .inputs import NETCDF, PLACEHOLDER, fill, named_values, seed_from, write_state
 from .outputs import Predictions, read_predictions
+from .stepping import ProgramStep
 
 T = TypeVar("T")
 
@@ -26,8 +28,14 @@ class RunFailed(RuntimeError):
     """The program gave no usable output."""
 
 
-class Program(Forward):
+class Program(Forward, ExternalModel):
     """Runs a program in a fresh folder for each state.
+
+    As the model of `cycle`, `smooth`, `forecast` or a `Window`, it takes the state in `input` from one time to the
+    next, and `output` is the new state. Its arguments, `env` and every text file in the template may then hold
+    `{{start}}`, `{{stop}}` and `{{duration}}` in model time, each member's `{{seed}}` and any estimated parameter.
+    With dates there are also `{{seconds}}` and `{{hours}}`, and `{{start_date}}` and `{{stop_date}}`, which take
+    formats such as `{{stop_date:%Y%m%d}}`.
 
     Args:
         command: the program and its arguments, as a list. No shell is involved. A program such as
@@ -43,6 +51,8 @@ class Program(Forward):
         keep: which run folders stay: "failed" or "all".
         env: more environment variables.
         linear: the program is linear or affine in the state.
+        restart: for a model in time, a netCDF file of which `input` is to be a copy, with the state and its date
+            put in. The default is the template's own `input`. With neither, `input` holds the state alone.
     """
 
     def __init__(
@@ -58,6 +68,7 @@ class Program(Forward):
         keep: str = "failed",
         env: Mapping[str, str] | None = None,
         linear: bool = False,
+        restart: PathLike | None = None,
     ) -> None:
         if isinstance(command, str | os.PathLike) or not command:
             raise InputError('command must be a list, such as ["./model", "-n", "4"]. It never passes through a shell.')
@@ -67,6 +78,9 @@ class Program(Forward):
         self.files = RunFiles(template, input, output, variable)
         self.command, self.folder = [str(part) for part in command], Path(folder).resolve()
         self.timeout, self.keep, self.env = timeout, keep, dict(env or {})
+        self.restart = None if restart is None else Path(restart).resolve()
+        if restart is not None and self.files.text is not None:
+            raise InputError(f"restart is a netCDF file, so input must be one too, and not {input!r}.")
         source, name = self.files.template, self.command[0]
         if source is not None and self.folder.is_relative_to(source):
             raise InputError(f"The run folders would lie inside the template {source}. Choose another folder.")
@@ -84,17 +98,30 @@ class Program(Forward):
     def _run(
         self, state: State, name: str, placeholders: Mapping[str, object], accept: Callable[[Predictions], T]
     ) -> T:
+        return self._run_in_folder(
+            name,
+            lambda folder: self.files.prepare(folder, state, placeholders),
+            lambda folder: accept(self.files.collect(folder)),
+        )
+
+    def _run_in_folder(
+        self,
+        name: str,
+        prepare: Callable[[Path], Mapping[str, object]],
+        collect: Callable[[Path], T],
+        fill_env: bool = False,
+    ) -> T:
+        """One run. `prepare` fills its folder and returns the placeholders, and `collect` reads the outcome."""
         self.folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self.folder))
-        values = self.files.prepare(folder, state, placeholders)
+        values = prepare(folder)
+        env = {key: fill(text, values) for key, text in self.env.items()} if fill_env else self.env
         program = str(folder / self.command[0]) if self.copied else self.executable
-        problem = run_command(
-            [program, *(fill(part, values) for part in self.command[1:])], folder, self.timeout, self.env
-        )
+        problem = run_command([program, *(fill(part, values) for part in self.command[1:])], folder, self.timeout, env)
         kind: type[Exception] = RunFailed
         if problem is None:
             try:
-                result = accept(self.files.collect(folder))
+                result = collect(folder)
             except InputError as error:
                 problem, kind = (
                     f"gave no usable output: {str(error).rstrip('.')}",
@@ -111,11 +138,20 @@ class Program(Forward):
         raise kind(f"{self.command[0]} {problem}. " + (f"It said: {said} " if said else "") + f"See {folder}")
 
     def _flat(self, states: Layout, predictions: Layout) -> FlatFunction:
+        self._refuse_restart()
         self.files.check(states, self.command[1:])
         return _Runs(self, states, predictions)
 
+    def _on_course(self, course: Course) -> ProgramStep:
+        return ProgramStep(self, course)
+
+    def _refuse_restart(self) -> None:
+        if self.restart is not None:
+            raise InputError("restart is for a program that steps in time, as in cycle or a Window. Leave it out.")
+
     def _generator(self, layout: Layout, mean: State) -> tuple["_Members", str]:
         """As the `draw` of a Sampler, which need not read the mean."""
+        self._refuse_restart()
         fill("\n".join([self.files.text or "", *self.command[1:]]), {"seed": 0, "size": 1, **named_values(mean)})
         return _Members(self, layout, mean), self._identity
 
@@ -140,15 +176,30 @@ class RunFiles:
                 raise InputError(f"The text input {input!r} must be a file in the template, with placeholders.")
             self.text = (self.template / input).read_bytes().decode("utf-8", "surrogateescape")
 
-    def check(self, states: Layout, arguments: Sequence[str] = ()) -> None:
+    @property
+    def restart_in_template(self) -> Path | None:
+        """The template's own netCDF input, if it has one."""
+        if self.template is None or self.text is not None or not (self.template / self.input).is_file():
+            return None
+        return self.template / self.input
+
+    def check(
+        self, states: Layout, arguments: Sequence[str] = (), placeholders: Mapping[str, object] | None = None
+    ) -> None:
         """Refuse placeholders that cannot be filled, or a text input that would never see the state."""
         values, text = named_values(states.unpack(np.zeros(states.size))), "\n".join([self.text or "", *arguments])
-        fill(text, {"seed": 0, **values})
+        fill(text, {"seed": 0, **(placeholders or {}), **values})
         if self.text is not None and not any(match[1] in values for match in PLACEHOLDER.finditer(text)):
             raise InputError(f"{self.input} has no placeholder for the state, such as {{{{{next(iter(values))}}}}}.")
 
-    def prepare(self, folder: Path, state: State, placeholders: Mapping[str, object]) -> dict[str, object]:
-        """Fill a run's folder. Returns the values of the placeholders."""
+    def prepare(
+        self,
+        folder: Path,
+        state: State,
+        placeholders: Mapping[str, object],
+        write: Callable[[State, Path], None] = write_state,
+    ) -> dict[str, object]:
+        """Fill a run's folder, with `write` for a netCDF input. Returns the values of the placeholders."""
         if self.template is not None:
             shutil.copytree(self.template, folder, dirs_exist_ok=True)
             folder.chmod(folder.stat().st_mode | 0o700)
@@ -157,7 +208,7 @@ class RunFiles:
             stale.unlink(missing_ok=True)
         target.parent.mkdir(parents=True, exist_ok=True)
         if self.text is None:
-            write_state(state, target)
+            write(state, target)
         else:
             target.write_bytes(fill(self.text, values).encode("utf-8", "surrogateescape"))
         return values
@@ -191,12 +242,7 @@ class _Runs(FlatFunction):
     def whole(self, states: Array, ticket: Ticket) -> tuple[Array, list[State]]:
         *_, iteration, purpose = ticket.key
         name = f"iteration{iteration:03}-{purpose}-member{ticket.members[0]:03}-try{ticket.attempt + 1}"
-        return self.program._run(self.states.unpack(states[0].copy()), name, _seed(ticket.rng()), self._accept)
-
-
-def _seed(rng: np.random.Generator) -> dict[str, object]:
-    """One that fits a Fortran integer."""
-    return {"seed": int(rng.integers(1, 2**31 - 1))}
+        return self.program._run(self.states.unpack(states[0].copy()), name, seed_from(ticket.rng()), self._accept)
 
 
 @dataclass
@@ -217,4 +263,4 @@ class _Members:
             except InputError as error:
                 raise OutputError(f"{error} The Sampler's size says how many members each run writes.") from None
 
-        return self.layout.unpack(self.program._run(self.mean, "draw", _seed(rng) | {"size": size}, accept))
+        return self.layout.unpack(self.program._run(self.mean, "draw", seed_from(rng) | {"size": size}, accept))
