@@ -1,5 +1,6 @@
 """Read a background from files of any format: members in one file or many, or a single state."""
 
+import dataclasses
 import glob
 import os
 import re
@@ -7,7 +8,7 @@ import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -27,6 +28,8 @@ from .options import Option
 
 SELECTED = "enslm_selected"
 """In a coordinate's encoding: the range that its one selected label stands for."""
+Widths: TypeAlias = float | str | Mapping[str, float | str] | None
+"""A localisation: one half-width, or one for each axis."""
 MEMBER_NAMES = {"member", "members", "memberid", "mem", "ensemble", "ens", "nens", "ensmember", "ensemblemember"}
 MEMBER_NAMES |= {"realization", "realisation", "realizations", "number"}
 
@@ -124,12 +127,26 @@ class BackgroundFiles:
         counts = [part[names[0]].sizes.get(dim, 1) for part in parts]
         return cls(paths, variables, first, None if dim in picked else dim, picked, counts)
 
+    def at_one_time(self) -> "BackgroundFiles":
+        """Without the time dimension of length one that restart files have. Their date becomes the scalar `time`."""
+        dataset = self.dataset
+        clock = coordinates.find(dataset, "time")
+        dims = {dim for dim in dataset.dims if coordinates.role_of_name(dim) == "time" or dim == clock}
+        dataset = dataset.isel({dim: 0 for dim in dims if dataset.sizes[dim] == 1 and dim != self.dim})
+        if clock is not None and dataset[clock].ndim == 0 and coordinates.is_date(dataset[clock].values):
+            date = dataset[clock].values[()]
+            stale = [name for name, c in dataset.coords.items() if c.ndim == 0 and coordinates.is_date(c.values)]
+            dataset = dataset.drop_vars([*stale, dataset[clock].attrs.get("bounds")], errors="ignore")
+            dataset = dataset.assign_coords(time=date)
+        dataset.encoding["fields"] = self.names
+        return dataclasses.replace(self, dataset=dataset)
+
     def background(
         self,
         std: Any,
         length: float | None,
         smoothness: float,
-        localization: float | str | None,
+        localization: Widths,
         inflation: float,
         transform: Any,
         bare: bool,
@@ -150,7 +167,7 @@ class BackgroundFiles:
             if length is not None:
                 message = f"{path} has members, which give the correlations, so {Option.LENGTH} is not used."
                 warnings.warn(f"{message} {Option.LOCALIZATION} limits their reach.", EnslmWarning, stacklevel=3)
-            return Ensemble(state, self.dim, localization, inflation=inflation, transform=transform)
+            return Ensemble(state, self.dim, localization, inflation=inflation, transform=transform)  # type: ignore[arg-type]
         if std is None:
             raise InputError(
                 f"{path} has no members among its dimensions {sizes}. Name theirs with {Option.MEMBER_DIM}, "
@@ -212,7 +229,7 @@ def _span(labels: Array, index: int) -> Array:
     return np.sort([here + before / 2, here + after / 2])
 
 
-def _check_length(state: xr.DataArray | xr.Dataset, option: Option, length: float | str | None) -> None:
+def _check_length(state: xr.DataArray | xr.Dataset, option: Option, length: Widths) -> None:
     """On a grid in metres, a length meant as km would correlate nothing."""
     if not isinstance(length, float | int):
         return
@@ -282,7 +299,7 @@ def read_background(
     std: Any = None,
     length: float | None = None,
     smoothness: float = 1.5,
-    localization: float | str | None = "auto",
+    localization: Widths = "auto",
     inflation: float = 1.0,
     transform: Any = None,
     coords: Mapping[str, str] | None = None,

@@ -33,7 +33,9 @@ def records_for(path: PathLike, fields: Sequence[Field], names: Sequence[str] | 
         for name, field in zip(names or [str(field.name) for field in fields], fields)
     }
     synonyms = {synonym: name for synonym, name in _vertical_synonyms(fields).items() if name in own}
-    records = read_records(path, Wanted(variables, own | dict.fromkeys(synonyms, True), names is None), reading)
+    undated = not any(coordinates.is_date(c.values) for field in fields for c in field.labels.coords.values())
+    wanted = Wanted(variables, own | dict.fromkeys(synonyms, True), names is None, undated)
+    records = read_records(path, wanted, reading)
     for synonym, name in synonyms.items():
         if synonym in records.places and not {name, "depth"} & set(records.places):
             records.rows[name], records.units[name] = records.rows[synonym], records.units.get(synonym, "")

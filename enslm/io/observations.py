@@ -10,14 +10,18 @@ from ..background.prior import Background
 from ..core.errors import InputError, check_integer, check_number
 from ..core.runs import Array
 from ..execution.files import PathLike
+from ..forward.clock import Moment
 from ..forward.points import PointOperator
 from ..grids.interpolation import MISSING, OFF_GRID, OUTSIDE_TIME, USED, locate
+from ..grids.layout import Layout
+from ..observations.placed import PlacedObservations
 from ..observations.values import Observations
 from .conversion import convert_points, convert_values
 from .matching import UNWANTED, name_fields, records_for
 from .options import Option
 from .records import Flag, Reading, Records
 from .screening import background_std, elsewhere, outside_window, too_deep, warn_of_offsets
+from .timing import along_one_dimension, before, date_of, times_of
 
 FLAGGED, THINNED, GROSS = "flagged", "thinned", "gross error"
 
@@ -46,10 +50,14 @@ def read_observations(
     max_depth: float | None = None,
     thin: int = 1,
     gross_error: float | None = None,
+    robust: bool = False,
+    in_time: bool = False,
+    start: Moment | None = None,
 ) -> Placed:
     """Read a table or a netCDF file of observations, and interpolate the background to them.
 
-    Returns the `operator`, the `observations`, and a `table` of every row with its `status`.
+    Returns the `operator`, the `observations`, and a `table` of every row with its `status`. The observations of a
+    file with times also serve `cycle` and `smooth`, which need no operator for them.
 
     Args:
         path: the file.
@@ -66,7 +74,12 @@ def read_observations(
         max_depth: drop observations below this depth.
         thin: use every so many of the usable observations.
         gross_error: drop observations further from the background than this many standard deviations.
+        robust: as for `Observations`.
+        in_time: read for `cycle` or `smooth`. The background is then only where the run starts: observations before
+            it are dropped, and no later one is judged against it. The values come as a Dataset with their coordinates.
+        start: with `in_time`, the time of the background, in place of its own date.
     """
+    _check_purpose(in_time, start, time_window, gross_error)
     layout, names = background._layout, [variable] if isinstance(variable, str) else variable
     if not layout.labelled or (names is not None and len(names) != len(layout.fields)):
         raise InputError(f"The background needs coordinates, and {Option.OBS_VARIABLE} a name for each of its fields.")
@@ -93,7 +106,13 @@ def read_observations(
     convert_values(records, layout, status, units)
 
     points = convert_points(records, layout)
-    drop(outside_window(records, background, time_window), OUTSIDE_TIME)
+    if in_time:
+        date = date_of(layout)
+        times = times_of(records, date)
+        drop(pd.isna(times), MISSING)
+        drop(before(times, start, date), OUTSIDE_TIME)
+    else:
+        drop(outside_window(records, background, time_window), OUTSIDE_TIME)
     drop(elsewhere(points, layout, len(rows)), OFF_GRID)
     drop(too_deep(records, layout, max_depth, status), OFF_GRID)
     fields = rows["variable"].where(status != UNWANTED, str(layout.fields[0].name)).to_numpy(object)
@@ -108,7 +127,11 @@ def read_observations(
 
     departures = (rows["value"] - rows["background"]).to_numpy()
     expected = np.hypot(rows["std"].to_numpy(), background_std(background, matrix))
-    warn_of_offsets(rows["variable"][status == USED], departures[status == USED], expected[status == USED], layout)
+    judged = status == USED
+    if in_time and judged.any():  # the state moves on, so only the first observations can be held against it
+        judged &= times == times[judged].min()
+        rows["time"], rows["background"] = times, np.nan
+    warn_of_offsets(rows["variable"][judged], departures[judged], expected[judged], layout)
     if gross_error is not None:
         check_number("gross_error", gross_error)
         drop(np.abs(departures) > gross_error * expected, GROSS)
@@ -116,7 +139,41 @@ def read_observations(
     if used.size == 0:
         raise InputError(f"There are no observations to use in {path}: {counts(rows)}.")
     operator = PointOperator._located(layout, {name: values[used] for name, values in points.items()}, matrix[used])
-    return Placed(operator, Observations(rows["value"].to_numpy()[used], std=rows["std"].to_numpy()[used]), rows)
+    if in_time:
+        values, errors = along_one_dimension(rows, used, times, points, layout)
+        observations = PlacedObservations(values, std=errors, robust=robust)
+        observations._timed = Observations(values, std=errors, robust=robust)
+    else:
+        observations = PlacedObservations(
+            rows["value"].to_numpy()[used], std=rows["std"].to_numpy()[used], robust=robust
+        )
+        observations._timed = _timed(records, used, points, layout, time_window, robust)
+    observations._operator = operator
+    return Placed(operator, observations, rows)
+
+
+def _check_purpose(in_time: bool, start: Moment | None, time_window: float | None, gross_error: float | None) -> None:
+    if start is not None and not in_time:
+        raise InputError("start= is the beginning of a run in time, so it needs in_time=True.")
+    if in_time and time_window is not None:
+        raise InputError(f"{Option.TIME_WINDOW} is for one analysis. A run in time uses each observation at its time.")
+    if in_time and gross_error is not None:
+        raise InputError("A run in time checks for gross errors as it goes. Give gross_error to the cycle instead.")
+
+
+def _timed(
+    records: Records, used: Array, points: Mapping[str, Array], layout: Layout, time_window: float | None, robust: bool
+) -> Observations | str:
+    """The used rows as a run in time takes them, or why it cannot. One analysis may never need their times."""
+    try:
+        times = times_of(records, date_of(layout))
+    except InputError as error:
+        return str(error)
+    cut_off = time_window is None and (records.rows["status"] == OUTSIDE_TIME).any()
+    if cut_off or pd.isna(times[used]).any():
+        return "These observations were chosen for the background's own time. Read them with in_time=True."
+    values, errors = along_one_dimension(records.rows, used, times, points, layout)
+    return Observations(values, std=errors, robust=robust)
 
 
 def counts(table: pd.DataFrame) -> str:

@@ -21,6 +21,11 @@ class Spelling(enum.Enum):
 _SPELLING = ContextVar("spelling", default=Spelling.KEYWORDS)
 
 
+def spelling() -> Spelling:
+    """The one that applies now."""
+    return _SPELLING.get()
+
+
 @contextlib.contextmanager
 def given_as(spelling: Spelling) -> Iterator[None]:
     """Within the block, errors and warnings spell options this way."""

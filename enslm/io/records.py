@@ -30,6 +30,8 @@ class Wanted:
     """The background's own, and whether each is numeric. "lat", "lon", "depth" and "time" are always wanted."""
     guess: bool = False
     """The user named no variable, so a file's only one may stand for the background's only one."""
+    undated: bool = False
+    """The background has no date, so times that are plain numbers are the model's own."""
 
 
 @dataclass(frozen=True)

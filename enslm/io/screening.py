@@ -15,7 +15,7 @@ from ..grids import coordinates
 from ..grids.interpolation import USED, resolve, seconds
 from ..grids.layout import Layout
 from .backgrounds import SELECTED
-from .options import Option
+from .options import Option, Spelling, spelling
 from .records import Records
 
 
@@ -58,7 +58,8 @@ def outside_window(records: Records, background: Background, hours: float | None
         return (offsets < first) | (offsets > last)
     if (far := np.abs(offsets) > 24).any():
         message = f"{far.sum()} observations are over a day from the background's time, and are used all the same."
-        warnings.warn(f"{message} {Option.TIME_WINDOW} drops them.", EnslmWarning, stacklevel=3)
+        cycled = " To cycle through them, pass `in_time=True`." if spelling() is Spelling.KEYWORDS else ""
+        warnings.warn(f"{message} {Option.TIME_WINDOW} drops them.{cycled}", EnslmWarning, stacklevel=3)
     return none
 
 

@@ -117,7 +117,16 @@ def read_table(path: Path, wanted: Wanted, reading: Reading) -> Records:
         frames.append(frame)
 
     def times() -> Array:
-        return np.tile(_times(found, dated, reading), len(values))
+        try:
+            return np.tile(_times(found, dated, reading), len(values))
+        except InputError as error:
+            if not (wanted.undated and dated):
+                raise
+            try:
+                plain = read_numbers({"time": cells[dated[0]]}, table.where, reading.decimal, table.heading.separator)
+            except InputError:
+                raise error from None
+            return np.tile(plain[0]["time"], len(values))
 
     notes = {"separator": SEPARATORS[table.heading.separator], "decimal mark": decimal}
     notes |= {f"column {header[k]!r}": role for role, k in sorted(roles.items(), key=lambda item: item[1])}
