@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..core.errors import InputError
-from .outputs import Overwrite, claim, conclude, destination
+from .outputs import Overwrite, Receipts, claim, conclude, destination
 
 if TYPE_CHECKING:
     from ..experiments.build import Setup
@@ -47,19 +47,24 @@ def run(
     checkpoint: Annotated[Path | None, typer.Option(help="A file that keeps finished runs, to resume from.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Run an experiment file, and write its result."""
+    """Run an experiment file, and write its result. A cycled run with a checkpoint goes on through new observations."""
     from ..experiments.running import run_experiment, score
 
     spec, setup = open_experiment(experiment)
     output, report = result_paths(experiment, spec, output)
-    claim([output, report], [experiment, *setup.inputs], overwrite)
     checkpoint = checkpoint or spec.execution.checkpoint
+    receipts = Receipts(checkpoint) if spec.cycle is not None and checkpoint is not None else None
+    claim([output, report], [experiment, *setup.inputs], overwrite, receipts)
     if checkpoint is not None and destination(checkpoint).resolve() == output.resolve():
         raise InputError("The checkpoint and the result need different names.")
     result, truth = run_experiment(
         setup, max_evaluations, output, workers=_workers(workers, spec), checkpoint=checkpoint
     )
-    deliver(result, report)
+    try:
+        deliver(result, report)
+    finally:
+        if receipts is not None:
+            receipts.keep([output, report])
     for line in score(result, truth):
         print(line)
     conclude(result, [output, report])

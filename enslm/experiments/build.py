@@ -22,7 +22,8 @@ from ..forward.operator import Forward, takes_rng
 from ..forward.stepping import Stepper
 from ..forward.window import Window
 from ..grids.layout import Layout, State
-from ..io.backgrounds import expand, read_background
+from ..io.backgrounds import BackgroundFiles, expand
+from ..io.formats import NETCDF, format_of
 from ..io.observations import counts, read_observations
 from ..io.options import Spelling, given_as
 from ..io.records import Reading
@@ -31,7 +32,7 @@ from ..problem.problem import Problem
 from ..programs.outputs import read_observed_outputs
 from ..programs.program import Program
 from .plugins import find_model
-from .schema import CallTable, Experiment, ModelTable, ObservationsTable
+from .schema import CallTable, Experiment, ModelTable, ObservationsTable, TwinTable
 
 
 def _from_file(folder: Path, name: str) -> Any:
@@ -69,6 +70,8 @@ def build_model(table: CallTable, folder: Path) -> Any:
         raise InputError(
             f"{which} needs either a `command`, or a `name`: a built-in model, an entry point or 'file.py:function'."
         )
+    if isinstance(table, ModelTable) and table.restart is not None:
+        raise InputError("`restart` in [model] is for a `command`. Remove it.")
     own = ":" in table.name
     found = _from_file(folder, table.name) if own else find_model(table.name)
     if table.options:
@@ -92,6 +95,26 @@ def _warn_of_point_keys(table: ObservationsTable) -> None:
         warnings.warn(message, EnslmWarning, stacklevel=2)
 
 
+def _observed_part(exact: State, twin: TwinTable, count: int, rng: np.random.Generator) -> State:
+    """The twin's `variable`s, at `points` cells that are drawn anew for each of `count` times. The rest is NaN."""
+    if twin.variable is not None:
+        names = [twin.variable] if isinstance(twin.variable, str) else twin.variable
+        Layout(exact, "The model's output").check_names(names, "`variable` in [twin]")
+        exact = exact[names] if isinstance(exact, xr.Dataset) else exact
+    if twin.points is None:
+        return exact
+    if twin.stride != 1:
+        raise InputError("[twin] takes `points` or `stride`, and not both.")
+    layout = Layout(exact, "The model's output")
+    values = layout.pack(exact, "The model's output").copy()
+    for field in layout.fields:
+        by_time = values[field.span].reshape(count, -1)
+        if twin.points > by_time.shape[1]:
+            raise InputError(f"`points` in [twin] is {twin.points}, but a time has only {by_time.shape[1]} values.")
+        by_time[rng.random(by_time.shape).argsort(axis=1) >= twin.points] = np.nan
+    return layout.unpack(values)
+
+
 class Setup:
     """An experiment's parts. A twin experiment makes a new truth and new observations for each seed."""
 
@@ -107,16 +130,28 @@ class Setup:
         self.run_folder = (table and table.folder) or folder / "runs"
         wanted = table is not None and (load_model or experiment.twin is not None or table.name is not None)
         self.model: Any = build_model(table, folder) if table is not None and wanted else None
+        self.steps_a_program = isinstance(self.model, Program) and bool(experiment.cycle or experiment.window)
+        if self.steps_a_program:
+            self._restart_from_the_background()
         self.true_model: Any = self.model
         if table is not None and experiment.twin is not None and experiment.twin.options:
             options = table.options | experiment.twin.options
             self.true_model = build_model(table.model_copy(update={"options": options}), folder)
 
+    def _restart_from_the_background(self) -> None:
+        """A program that is given no other restart file reads copies of the background's own."""
+        program, source = self.model, self.experiment.background.file
+        settled = program.restart or program.files.restart_in_template or program.files.text is not None
+        if not settled and source is not None and format_of(first := expand(source)[0]) is NETCDF:
+            program.restart = first.resolve()
+
     @property
     def inputs(self) -> list[Path]:
         """The files that are read."""
         tables = (self.experiment.background, self.experiment.observations)
-        return expand([table.file for table in tables if table is not None and table.file is not None])
+        files = [table.file for table in tables if table is not None]
+        files.append(self.experiment.model.restart if self.experiment.model else None)
+        return expand([file for file in files if file is not None])
 
     def times(self) -> Array:
         """The observation times of [window]."""
@@ -157,14 +192,23 @@ class Setup:
             return Gaussian(mean, std=table.std, transform=table.transform)
         return Gaussian(mean, Matern(table.std, table.length, table.smoothness), transform=table.transform)
 
-    def _from_file(self, **changes: Any) -> Background:
+    def _from_file(self, std: float | None = None) -> Background:
         table = self.experiment.background
         if table.file is None or table.variable is None:
             raise InputError("[background] needs the `variable` to read from its file.")
-        keywords = table.model_dump(exclude={"file", "mean", "sampler", "max_draws"})
-        keywords.update(changes, localization=table.localization or "auto")
         with given_as(Spelling.KEYS):
-            return read_background(table.file, **keywords)
+            files = BackgroundFiles.read(
+                table.file, table.variable, table.member_dim, table.select, table.coords, table.periods
+            )
+            return (files.at_one_time() if self.steps_a_program else files).background(
+                std or table.std,
+                table.length,
+                table.smoothness,
+                table.localization or "auto",
+                table.inflation,
+                table.transform,
+                bare=True,
+            )
 
     def _generated(self, rng: np.random.Generator) -> tuple[Background, State | None]:
         """The background of a [generator], which also draws a twin's truth."""
@@ -186,6 +230,9 @@ class Setup:
         table, twin, rng = self.experiment.background, self.experiment.twin, stream(seed, "twin")
         if self.experiment.generator is not None:
             return self._generated(rng)
+        if not (table.model_fields_set - {"localization", "max_draws"}) and hasattr(self.model, "draw_members"):
+            truth = None if twin is None else self.true_model.initial_state(rng)
+            return Sampler(self._mean(), self.model.draw_members, table.max_draws), truth
         if table.max_draws is not None and not table.sampler:
             raise InputError("max_draws in [background] needs a [generator], or `sampler = true`.")
         truth = None
@@ -212,19 +259,21 @@ class Setup:
                 exact = forward._single(truth, **({"rng": rng} if takes_rng(forward.fn) else {}))
             except Exception as error:
                 raise ModelError(f"The model failed on the twin's truth. {type(error).__name__}: {error}") from error
-            if self.experiment.window is None:
-                return simulate(exact, twin.std, twin.stride, rng)
-            labelled = exact if self.experiment.cycle is None else in_time(exact, self.times())
-            return simulate(labelled, twin.std, twin.stride, rng, self.times().size)
+            count = 1 if self.experiment.window is None else self.times().size
+            if self.experiment.window is not None and self.experiment.cycle is not None:
+                exact = in_time(exact, self.times())
+            return simulate(
+                _observed_part(exact, twin, count, stream(seed, "twin points")), twin.std, twin.stride, rng, count
+            )
         assert table is not None
         _warn_of_point_keys(table)
         if table.file is None:
             if table.values is None or table.std is None:
                 raise InputError("[observations] needs a `file`, or `values` and `std`.")
-            return Observations(np.array(table.values), std=table.std)
+            return Observations(np.array(table.values), std=table.std, robust=table.robust)
         reading = Reading(**table.model_dump(include=set(Reading.__annotations__)))
         with given_as(Spelling.KEYS):
-            return read_observed_outputs(table.file, table.variable, table.std, reading)
+            return read_observed_outputs(table.file, table.variable, table.std, reading, table.robust)
 
     def problem(self, seed: int) -> tuple[Problem, State | None]:
         """The inverse problem, and its truth where that is known."""

@@ -7,18 +7,17 @@ import numpy as np
 import xarray as xr
 
 from ..api.ask_tell import AskTell
-from ..api.cycle import cycle
 from ..api.solve import solve
-from ..background.gaussian import Gaussian
 from ..core.errors import InputError, nearest
 from ..core.settings import parse_settings
-from ..grids.layout import Layout, State, is_labelled
+from ..grids.layout import Layout, State
 from ..methods import METHODS
 from ..programs.program import RunFiles
 from ..results.result import Result
 from ..results.run import Run
 from .build import Setup
 from .compare import DEFAULT, compare
+from .cycles import run_cycles
 from .schema import MethodTable
 
 
@@ -41,29 +40,12 @@ def run_experiment(
     """The result, which is in `output` once this returns, and any truth that it has yet to be scored against."""
     experiment, keywords = setup.experiment, method_keywords(setup, max_evaluations)
     keywords.update(workers=workers, checkpoint=checkpoint)
-    table = experiment.cycle
-    if table is None:
+    if experiment.cycle is None:
         problem, truth = setup.problem(experiment.seed)
         result = solve(problem, **keywords)
         result.to_netcdf(output)
         return result, truth
-    if keywords.pop("noisy"):
-        raise InputError("noisy does not apply to [cycle]. Use model_error for a model with errors.")
-    background, truth = setup.background(experiment.seed)
-    observations = setup.observations(experiment.seed, truth)
-    return cycle(
-        setup.model,
-        background,
-        observations,
-        **table.model_dump(exclude={"parameters"}),
-        **keywords,
-        times=None if is_labelled(observations.values) else setup.times(),
-        start=experiment.window.start if experiment.window else None,
-        localization=experiment.background.localization,
-        parameters={name: Gaussian(mean, std=std) for name, (mean, std) in table.parameters.items()},
-        truth=None if truth is None else setup.forward(setup.true_model)(truth),
-        output=output,
-    ), None
+    return run_cycles(setup, output, keywords), None
 
 
 def ask_tell(setup: Setup, checkpoint: Path, max_evaluations: int | None) -> tuple[AskTell, RunFiles]:

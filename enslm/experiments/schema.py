@@ -1,5 +1,6 @@
 """Experiment files: TOML, format 1. Each class is a table, and each field a key."""
 
+import datetime
 import json
 import re
 import tomllib
@@ -26,7 +27,20 @@ Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Column = Annotated[str, BeforeValidator(lambda column: str(column) if type(column) is int else column)]
 """A header, or a number."""
+Widths = Literal["auto", "none"] | Positive
 Values = float | list[float] | dict[str, float]
+
+
+def _as_start(value: object) -> object:
+    """A date as text in UTC, however TOML or the user wrote it. Anything else is left to be checked as a number."""
+    if isinstance(value, str):
+        try:
+            value = datetime.datetime.fromisoformat(value.strip())
+        except ValueError:
+            raise ValueError("write a number, or a date such as 2024-01-31T12:00:00") from None
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    return value.isoformat() if isinstance(value, datetime.date) else value
 
 
 class Table(BaseModel):
@@ -52,6 +66,7 @@ class CallTable(Table):
 class ModelTable(CallTable):
     batched: bool = False
     linear: bool = False
+    restart: File | None = None
 
 
 class GeneratorTable(CallTable):
@@ -72,7 +87,7 @@ class BackgroundTable(Table):
     transform: str | list[float] | dict[str, str | list[float]] | None = None
     sampler: bool = False
     max_draws: Count | None = None
-    localization: Literal["auto", "none"] | Positive | None = None
+    localization: Widths | dict[str, Widths] | None = None
     inflation: Positive = 1.0
 
 
@@ -91,11 +106,14 @@ class ObservationsTable(Table):
     max_depth: Positive | None = None
     thin: Count = 1
     gross_error: Positive | None = None
+    robust: bool = False
 
 
 class TwinTable(Table):
     std: Positive
     stride: Count = 1
+    variable: str | list[str] | None = None
+    points: Count | None = None
     options: dict[str, Any] = {}
 
 
@@ -108,12 +126,18 @@ class WindowTable(Table):
 
 
 class CycleTable(Table):
+    """Only the keys that a file sets are passed on, so the defaults are those of `cycle`."""
+
     window: Annotated[int, Field(ge=0)] = 1
     shift: Count = 1
-    inflation: Literal["auto"] | Positive = "auto"
+    inflation: Literal["auto", "none"] | Positive = "auto"
     static: Annotated[float, Field(ge=0, le=1)] = 0.0
     model_error: Positive | None = None
     parameters: dict[str, tuple[float, Positive]] = {}
+    interval: Positive | str | None = None
+    gross_error: Literal["none"] | Positive | None = None
+    time_unit: str = "1D"
+    start: Annotated[float | str, BeforeValidator(_as_start)] | None = None
 
 
 class MethodTable(Table):
