@@ -17,10 +17,12 @@ from ..execution.fingerprints import of_problem
 from ..forward.derivatives import Derivatives
 from ..forward.operator import Forward
 from ..forward.points import MatrixFunction, PointOperator
+from ..grids.layers import Sensed
 from ..grids.layout import State
+from ..grids.matrices import Sparse
 from ..grids.names import names_of
 from ..grids.outputs import stack
-from ..localisation.taper import Localisation
+from ..localisation.taper import AUTO, Localisation
 from ..methods import METHODS
 from ..problem.flat import FlatProblem, Solution
 from ..problem.problem import Problem
@@ -144,26 +146,33 @@ class Plan:
             members,
             linear=forward.linear and not prior.transform and not noisy,
             noisy=noisy,
-            localisation=self._placed(problem.background._localisation(), forward),
+            localisation=self._placed(problem.background._localisation(), forward, matrix),
             derivatives=Derivatives(forward, self.states, self.observed) if has_derivatives else None,
             matrix=matrix,
+            states=self.states,
         )
 
-    def _placed(self, localisation: Localisation, forward: Forward) -> Localisation:
+    def _placed(self, localisation: Localisation, forward: Forward, matrix: Sparse | None) -> Localisation:
         """The localisation with the observations' positions, if they all have one."""
-        geometry, positions = localisation.geometry, None
+        if self.context.checkpoint_format == 1 and localisation.width == AUTO:
+            localisation = localisation.horizontal()
+        geometry, layers, positions = localisation.geometry, localisation.layers, None
         if geometry and isinstance(forward, PointOperator):
             positions = geometry.of_points(forward._observed_points(self.states, self.observed))
         elif geometry and self.observed.labelled:
             positions = geometry.of_fields(self.observed.fields)
         if positions is None or not np.isfinite(positions).all():
             return localisation
-        return dataclasses.replace(localisation, positions=positions)
+        if layers is None:
+            return localisation.observed_at(positions, None)
+        sensed = layers.of_fields(self.observed.fields) if matrix is None else Sensed(matrix @ layers.of_cells)
+        return localisation.observed_at(positions, sensed)
 
     def fingerprint(self) -> dict[str, Any]:
         """What a checkpoint must agree with."""
         flat = self.flat
-        problem = of_problem(flat.prior, flat.data, self.observed, self.function.identity, flat.localisation.width)
+        widths: Any = flat.localisation.asked or flat.localisation.width
+        problem = of_problem(flat.prior, flat.data, self.observed, self.function.identity, widths)
         start = None if flat.start is None else sketch(flat.start)
         return {"kind of run": "solve", **self.settings, **problem, "linearity": flat.linear, "start": start}
 

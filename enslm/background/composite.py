@@ -149,7 +149,7 @@ def localised_root(ensemble: EnsembleRoot, kernel: Kernel) -> Root:
     modes, missed = _pivoted_cholesky(kernel, min(TAPER_NUMBERS // ensemble.size, TAPER_MODES))
     if missed.max() > TAPER_LIMIT:
         raise InputError(
-            f"A half-width of {kernel.length:g} is too short for {ensemble.size:,} cells when the observations have "
+            f"The localization is too narrow for {ensemble.size:,} cells when the observations have "
             "no positions. Label the observations with the state's coordinates, or widen the localization."
         )
     return ModulatedRoot(ensemble, MatrixRoot(modes / np.sqrt(1 - missed)))  # rescaled to a diagonal of ones

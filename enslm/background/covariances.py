@@ -156,7 +156,7 @@ class Hybrid(Covariance):
 
     Args:
         static: a matrix or a covariance object.
-        ensemble: an `Ensemble`. Its inflation applies, and its localization if that is a half-width.
+        ensemble: an `Ensemble`. Its inflation applies, and the widths of its localization that are numbers.
         weight: the ensemble's share, from 0 to 1.
     """
 
@@ -173,7 +173,7 @@ class Hybrid(Covariance):
             raise InputError("The hybrid's ensemble is masked where the mean is not. Give both one mask.")
         ensemble = EnsembleRoot(members, members.mean(axis=0), source.inflation)
         root: Root = ensemble
-        if taper := Localisation(source.localization, Geometry(layout.fields, indices=True)).kernel:
+        if taper := Localisation.of(source.localization, layout.fields).kernel:
             root = localised_root(ensemble, taper)
         return sum_root([root_of(self.static, layout), root], [1 - self.weight, self.weight])
 

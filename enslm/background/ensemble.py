@@ -11,9 +11,8 @@ from ..core.errors import EnslmWarning, InputError, check_number, nearest
 from ..core.memory import require_memory
 from ..core.runs import Context
 from ..grids.coordinates import is_date
-from ..grids.geometry import Geometry
 from ..grids.layout import MEMBER, State, as_floats, field_names, metadata_names
-from ..localisation.taper import AUTO, NO_LOCALISATION, Localisation, check_localization
+from ..localisation.taper import Localisation, Widths, check_localization
 from .prior import Background, Prior
 from .roots import EnsembleRoot
 
@@ -26,9 +25,10 @@ class Ensemble(Background):
             list of states. A cell that is NaN in any member is masked. A large array is used in
             place, so leave it unchanged while the background is in use.
         dim: the member dimension. Variables of a Dataset that lack it are carried along unchanged.
-        localization: None, "auto", or the Gaspari-Cohn half-width: in km on the sphere, else in
-            coordinate units. "auto" picks it from the innovations, and is None where the state or
-            the observations have no positions.
+        localization: None, "auto", or the horizontal Gaspari-Cohn half-width: in km on the sphere, else in
+            coordinate units. "auto" picks it from the innovations, and learns from the members how
+            far levels and variables are related. A dict has an entry for each axis to be tapered, as in
+            `{"horizontal": 500, "depth": "auto", "variables": 0.3}`, where the last is a factor.
         inflation: a factor on the anomalies.
         transform: as for `Gaussian`.
     """
@@ -37,7 +37,7 @@ class Ensemble(Background):
         self,
         members: State,
         dim: Hashable = MEMBER,
-        localization: float | str | None = "auto",
+        localization: Widths = "auto",
         *,
         inflation: float = 1.0,
         transform: Any = None,
@@ -61,9 +61,7 @@ class Ensemble(Background):
         return Prior(self._mean, root, self._transform, f"ensemble of {root.rank}")
 
     def _localisation(self) -> Localisation:
-        if self.localization is None:
-            return NO_LOCALISATION
-        return Localisation(self.localization, Geometry(self._layout.fields, indices=self.localization != AUTO))
+        return Localisation.of(self.localization, self._layout.fields)
 
 
 def _split(members: State, dim: Hashable) -> tuple[State, State, int]:

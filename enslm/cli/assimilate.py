@@ -8,7 +8,7 @@ import typer
 
 from ..io.options import Spelling, given_as
 from .outputs import Overwrite, Seed, claim, conclude, destination
-from .reading import Columns, DateOrder, Decimal, Encoding, GoodFlags, number, pairs, per_field, reading
+from .reading import Columns, DateOrder, Decimal, Encoding, GoodFlags, number, pairs, per_field, reading, widths
 
 
 def _option(text: str, metavar: str | None = None) -> typer.models.OptionInfo:
@@ -23,7 +23,11 @@ def assimilate(
     output: Annotated[Path, typer.Option("--output", "-o", help="The netCDF file to write.")],
     member_dim: Annotated[str | None, _option("The dimension of the members.", "DIM")] = None,
     localization: Annotated[
-        str, typer.Option(metavar="auto|none|KM", help="The half-width. Off the sphere, in coordinate units.")
+        str,
+        typer.Option(
+            metavar="auto|none|KM",
+            help="The half-width. Off the sphere, in coordinate units. Or by axis: horizontal=500,depth=auto,variables=0.3",
+        ),
     ] = "auto",
     inflation: Annotated[float, typer.Option(help="A factor on the members' anomalies.")] = 1.0,
     background_std: Annotated[list[str] | None, _option("The error of a single state.", "[NAME=]SD")] = None,
@@ -74,7 +78,7 @@ def assimilate(
     )
     if restarts:
         check_restarts(files)
-    width = localization.lower() if localization.lower() in ("auto", "none") else number(localization, "--localization")
+    width = widths(localization, "--localization")
     prior = files.background(
         per_field(background_std, "--background-std"), length, 1.5, width, inflation, None, bare=False
     )

@@ -1,5 +1,6 @@
 """Flags about how a file is read, and `enslm inspect`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -43,6 +44,18 @@ def per_field(items: list[str] | None, flag: str) -> float | dict[str, float] | 
     if items and len(items) == 1 and "=" not in items[0]:
         return number(items[0], flag)
     return {name: number(value, flag) for name, value in pairs(items, flag).items()} or None
+
+
+def widths(text: str, flag: str) -> Any:
+    """One width, or AXIS=WIDTH for several, separated by commas. The braces and quotes of a dict may be left in."""
+
+    def width(word: str) -> float | str:
+        return word.lower() if word.lower() in ("auto", "none") else number(word, flag)
+
+    plain = re.sub(r"[{}'\"]", "", text).replace(":", "=")
+    if "=" not in plain:
+        return width(text.strip())
+    return {axis: width(word) for axis, word in pairs(plain.split(","), flag).items()}
 
 
 def reading(

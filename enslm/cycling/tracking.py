@@ -1,19 +1,24 @@
 """Localisation in cycling: its width, and where in the window's first state an observation belongs."""
 
 import dataclasses
+import math
+from collections.abc import Hashable
 
 import numpy as np
 
 from ..core.errors import InputError
 from ..core.runs import Array, Runs
+from ..forward.points import MatrixFunction, PointOperator
 from ..forward.trajectory import Leg
-from ..grids.geometry import Geometry
-from ..localisation.taper import AUTO, NO_LOCALISATION, Localisation
-from ..localisation.width import WidthScores
+from ..grids.layers import Layers, Sensed
+from ..localisation.choice import REMEMBERED, Chooser
+from ..localisation.seams import seam_evidence, wrapping
+from ..localisation.taper import AUTO, NO_LOCALISATION, Localisation, Widths
+from ..observations.schedule import Schedule
 from .problem import TimeProblem
 
-SCORE_EVERY, REMEMBERED = 5, 0.95
-"""Widths are scored at every fifth time, which costs a run of the members, and earlier scores fade by this factor."""
+SCORE_EVERY = 5
+"""Widths are scored at every fifth time, which may cost a run of the members."""
 EARLY, FOLLOW_EVERY = 50, 10
 """An impulse is followed at each of the first times, and then at every tenth."""
 IMPULSE = 0.01
@@ -33,63 +38,96 @@ class Tracker:
     one run follows a small impulse, and the observations are moved back by the mean drift of those.
     """
 
-    def __init__(self, whole: TimeProblem, geometry: Geometry, positions: Array, width: float | str) -> None:
-        self.whole, self.geometry, self.positions, self.width = whole, geometry, positions, width
-        self.latest = Localisation(None, geometry, parameters=whole.size - whole.states.size)
-        self.scores = None
-        if width == AUTO:
-            self.scores = WidthScores(np.unique(positions[:NETWORK_SAMPLE], axis=0), self.latest.shape)
+    def __init__(self, whole: TimeProblem, asked: Localisation) -> None:
+        assert asked.geometry is not None and asked.positions is not None
+        self.whole, self.geometry, self.positions = whole, asked.geometry, asked.positions
+        self.asked = asked
+        """With the positions of every time's observations."""
+        self.latest = NO_LOCALISATION
+        self.chooser = Chooser(asked, np.unique(asked.positions[:NETWORK_SAMPLE], axis=0) if asked.undecided else None)
+        self.may_wrap = asked.geometry.indexed and asked.width == AUTO
+        """Whether it has to find out which axes are periodic."""
 
     @classmethod
-    def of(cls, whole: TimeProblem, width: float | str | None) -> "Tracker | None":
+    def of(cls, whole: TimeProblem, width: Widths) -> "Tracker | None":
         """None if there is to be no localisation."""
-        geometry = Geometry(whole.states.fields, indices=width != AUTO) if width else None
-        positions = whole.schedule.positions(geometry) if geometry else None
-        if geometry and positions is not None and width:
-            return cls(whole, geometry, positions, width)
-        if isinstance(width, float):
-            raise InputError("Localisation needs the observations' positions. Label them with the state's coordinates.")
-        return None
+        schedule, replaying = whole.schedule, whole.context.checkpoint_format == 1
+        picked = schedule.reader.operator is None and schedule.places is not None
+        asked = Localisation.of(width, whole.states.fields, indices=picked and not replaying)
+        asked = asked.horizontal() if replaying else asked
+        positions = schedule.positions(asked.geometry) if asked.geometry else None
+        if positions is None:
+            if asked.given:
+                raise InputError(
+                    "Localisation needs the observations' positions. Label them with the state's coordinates."
+                )
+            return None
+        asked = asked.observed_at(positions, None if asked.layers is None else _sensed(schedule, asked.layers))
+        return cls(whole, dataclasses.replace(asked, parameters=whole.size - whole.states.size))
 
     def place(
         self, memory: dict[str, Array], members: Array, leg: Leg, inflation: float, outputs: Array | None = None
     ) -> Runs[Localisation]:
         """The localisation of `members` at the leg's start. `outputs` are their predictions, if those have been run."""
         schedule, newest = self.whole.schedule, leg.observe[-1]
-        positions = self.positions[schedule.rows(leg.observe)]
-        width = yield from self._width(memory, members, leg, positions, inflation, outputs)
-        if width is None:
-            return NO_LOCALISATION
-
         counts = [schedule.members[k].size for k in leg.observe]
         lags = np.repeat([schedule.times[k] - schedule.times[leg.start] for k in leg.observe], counts)
-        if lags.any() and (newest <= EARLY or newest % FOLLOW_EVERY == 0):
+        if self.may_wrap:
+            self._wrap(memory, members, newest)
+        positions = self.positions[schedule.rows(leg.observe)]
+        chosen = dataclasses.replace(self.asked, positions=positions)
+        if chosen.undecided:
+            yield from self._learn(memory, chosen, members, leg, inflation, outputs, bool(lags.any()))
+            chosen = self.chooser.chosen(memory, chosen)
+        chosen = self.latest if _same_taper(chosen, self.latest) else chosen  # which has its kernel and sites
+        if chosen.kernel is None:
+            return NO_LOCALISATION
+
+        width = chosen.kernel.length
+        if lags.any() and width < math.inf and (newest <= EARLY or newest % FOLLOW_EVERY == 0):
             yield from self._follow(memory, members, leg, positions, lags)
-        if "drift" in memory:
+        if "drift" in memory and width < math.inf:
             elapsed, travelled = memory["drift"][0], memory["drift"][1:]
             shifts = lags[:, None] * travelled / elapsed
             positions = self.geometry.moved(positions, -np.round(shifts / (GRAIN * width)) * GRAIN * width)
-        if width != self.latest.width or not np.array_equal(positions, self.latest.positions):  # type: ignore[arg-type]
-            self.latest = dataclasses.replace(self.latest, width=width, positions=positions)
+        unmoved = np.array_equal(positions, chosen.positions)  # type: ignore[arg-type]
+        self.latest = chosen if unmoved else dataclasses.replace(chosen, positions=positions)
         return self.latest
 
-    def _width(
+    def _learn(
         self,
         memory: dict[str, Array],
+        asked: Localisation,
         members: Array,
         leg: Leg,
-        positions: Array,
         inflation: float,
         outputs: Array | None,
-    ) -> Runs[float | None]:
-        if self.scores is None:
-            return float(self.width)
-        if leg.observe[-1] % SCORE_EVERY == 0 or "scores" not in memory:
-            if outputs is None:
-                outputs, _ = yield from self.whole.propagate(members, leg, (0, "width"), len(positions))
-            scores = self.scores(positions, self.whole.schedule.data(leg.observe), outputs, inflation)
-            memory["scores"] = scores + REMEMBERED * memory.get("scores", 0 * scores)
-        return self.scores.best(memory["scores"])
+        lagged: bool,
+    ) -> Runs[None]:
+        """Now and then, add to the evidence. Layers are related at each of the first times too, as balances set in."""
+        schedule, newest = self.whole.schedule, leg.observe[-1]
+        due = newest % SCORE_EVERY == 0 or not self.chooser.has_scored(memory)
+        relate = asked.layers is not None and (due or newest < SCORE_EVERY or "layers" not in memory)
+        modelled = lagged or schedule.reader.operator is not None
+        if outputs is None and (due or (relate and modelled)):
+            outputs, _ = yield from self.whole.propagate(members, leg, (0, "width"), schedule.rows(leg.observe).size)
+        if relate:
+            self.chooser.relate(memory, asked, members, outputs if modelled else None)
+        if due and outputs is not None:
+            self.chooser.score(memory, asked, schedule.data(leg.observe), outputs, inflation)
+
+    def _wrap(self, memory: dict[str, Array], members: Array, newest: int) -> None:
+        """Close the axes of a plain array whose ends the members have shown to be neighbours."""
+        if newest % SCORE_EVERY == 0 or newest < SCORE_EVERY or "seams" not in memory:
+            evidence = seam_evidence(self.geometry, members)
+            memory["seams"] = evidence + REMEMBERED * memory.get("seams", 0 * evidence)
+        periods: dict[Hashable, float | None] = wrapping(self.geometry, memory["seams"])
+        if periods != self.geometry.axes:
+            self.geometry = self.geometry.with_periods(periods)
+            positions = self.whole.schedule.positions(self.geometry)
+            assert positions is not None
+            self.positions = positions if self.asked.layers is None else np.c_[positions, self.positions[:, -1]]
+            self.asked = dataclasses.replace(self.asked, geometry=self.geometry, positions=self.positions)
 
     def _follow(self, memory: dict[str, Array], members: Array, leg: Leg, positions: Array, lags: Array) -> Runs[None]:
         """Add the time and the distance that an impulse at a random cell travels, weighted by its energy."""
@@ -103,3 +141,19 @@ class Tracker:
             travel = np.column_stack([lags, self.geometry.offsets(positions, points[cell])])
             start = np.eye(1, travel.shape[1])[0] * FIRST_WINDOWS * lags.max()
             memory["drift"] = memory.get("drift", start) + energy @ travel / energy.sum()
+
+
+def _same_taper(a: Localisation, b: Localisation) -> bool:
+    return a.geometry is b.geometry and a.distances == b.distances and a.learnt is b.learnt
+
+
+def _sensed(schedule: Schedule, layers: Layers) -> Sensed:
+    """The layer of each flat observation: that of the cells which it reads, or else what its labels say."""
+    reader = schedule.reader
+    if schedule.places is not None and reader.operator is None:
+        return Sensed(layers.of_cells[schedule.places])
+    if isinstance(reader.operator, PointOperator) and reader.predictions is not None:
+        function = reader.operator._flat(reader.states, reader.predictions)
+        assert isinstance(function, MatrixFunction)
+        return Sensed((function.matrix @ layers.of_cells)[schedule.places])
+    return layers.of_fields(schedule.layout.fields)

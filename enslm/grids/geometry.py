@@ -4,6 +4,7 @@ Positions are embedded in a Euclidean space: the sphere in three dimensions and 
 a circle. Distances are then chords, on which every correlation function stays positive definite.
 """
 
+import copy
 from collections.abc import Hashable, Mapping
 from functools import cached_property
 
@@ -27,16 +28,26 @@ class Geometry:
         self.sphere = any(_lat_lon(template) for template in self.templates)
         self.axes: dict[Hashable, float | None] = {}
         """The name and period of each plain axis."""
+        self.indexed = False
+        """Whether the axes are array indices."""
         if not self.sphere:
             for template in self.templates:
                 self.axes |= _plain_axes(template)
             if indices and not self.axes:
+                self.indexed = True
                 self.axes = {
                     dim: None for template in self.templates for dim in template.dims if dim not in template.coords
                 }
 
     def __bool__(self) -> bool:
         return self.sphere or bool(self.axes)
+
+    def with_periods(self, periods: Mapping[Hashable, float | None]) -> "Geometry":
+        """The same plain axes, of which these wrap."""
+        other = copy.copy(self)
+        other.axes = {**self.axes, **periods}
+        vars(other).pop("points", None)
+        return other
 
     @cached_property
     def points(self) -> Array:

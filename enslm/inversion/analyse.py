@@ -10,6 +10,7 @@ from ..core.errors import InputError, warn
 from ..core.runs import Array, Runs, succeeded
 from ..core.status import Halt, Status
 from ..linearise.jacobians import ColumnJacobian
+from ..localisation.choice import settled
 from ..problem.flat import FlatProblem
 from .descent import at_the_start, first_point
 from .parts import Analysis, Request
@@ -109,29 +110,35 @@ def _was_straight(analysis: Analysis) -> bool:
 
 
 def _with_width(request: Request) -> Runs[Request]:
-    """Choose the half-width of an "auto" localisation."""
+    """Choose the widths of an "auto" localisation."""
     problem, first, outputs = request.problem, request.first, None
+    root = problem.prior.root
+    if not isinstance(root, EnsembleRoot):
+        localisation = problem.localisation.without(None)
+        return dataclasses.replace(request, problem=dataclasses.replace(problem, localisation=localisation))
+    members = root.members
     try:
-        if problem.localisation.needs_predictions:
+        if problem.localisation.positions is not None:
             if request.start is None:
                 first = yield from problem.first_run(np.empty(0), problem.prior.mean.copy())
-            outputs = yield from _member_predictions(problem)
-        localisation = problem.localisation.settled(problem.data, outputs)
+            members, outputs = yield from _member_predictions(problem, root)
+        localisation = settled(problem.localisation, problem.data, members, outputs, problem.matrix is not None)
     except Halt:  # the loop will find the same, and say so
         localisation = problem.localisation.without("none, since the budget ended first")
     return dataclasses.replace(request, problem=dataclasses.replace(problem, localisation=localisation), first=first)
 
 
-def _member_predictions(problem: FlatProblem) -> Runs[Array | None]:
-    """The inflated predictions of the background's members: all for an interpolation, else at most `members`."""
-    root, transform = problem.prior.root, problem.prior.transform
-    assert isinstance(root, EnsembleRoot)
+def _member_predictions(problem: FlatProblem, root: EnsembleRoot) -> Runs[tuple[Array, Array | None]]:
+    """Members and their inflated predictions: all for an interpolation, else those of `members` runs that succeed."""
+    members = root.members
     if problem.matrix is not None:
-        outputs = np.stack([problem.matrix @ transform.to_physical(member) for member in root.members])
+        outputs = np.stack([problem.matrix @ problem.prior.transform.to_physical(member) for member in members])
     else:
-        outputs = yield problem.batch(root.members[: problem.members], (0, "width"), retries=1)
-        outputs = outputs[succeeded(outputs)]
+        members = members[: problem.members]
+        outputs = yield problem.batch(members, (0, "width"), retries=1)
+        if not (alive := succeeded(outputs)).all():
+            members, outputs = members[alive], outputs[alive]
     if len(outputs) < 2:
-        return None
+        return root.members, None
     mean = outputs.mean(axis=0)
-    return mean + root.inflation * (outputs - mean)
+    return members, mean + root.inflation * (outputs - mean)

@@ -39,12 +39,18 @@ class Shape(ABC):
 class Kernel:
     """A correlation that is `shape` of the distance between `points`, in units of `length`.
 
+    With `layers`, the last column of a point is its layer, and the correlation is multiplied by that between layers.
     A cell without a position, such as a parameter, has one constant correlation with everything.
     """
 
     points: Array
     length: float
+    """Infinite where only the layers matter."""
     shape: Shape
+    stretch: Array | None = None
+    """A factor on each spatial column, for axes with lengths of their own."""
+    layers: Array | None = None
+    """A correlation matrix."""
 
     @functools.cached_property
     def support(self) -> float:
@@ -63,16 +69,43 @@ class Kernel:
         sample = points[:: max(1, len(points) // 1000)]
         return math.sqrt(self.between(sample, sample).mean())
 
+    def spatial(self, points: Array) -> Array:
+        """The coordinates in which distance is measured."""
+        points = points if self.layers is None else points[:, :-1]
+        return points if self.stretch is None else points * self.stretch
+
     def between(self, rows: Array, columns: Array) -> Array:
         """The correlations between two sets of positions."""
-        rows, columns = rows / self.length, columns / self.length
+        across = self.across_layers(rows, columns)
+        rows, columns = self.spatial(rows) / self.length, self.spatial(columns) / self.length
         lost_rows, lost_columns = np.isnan(rows[:, 0]), np.isnan(columns[:, 0])
         if lost_rows.any() or lost_columns.any():
-            block = self.shape(np.nan_to_num(cdist(rows, columns)))
+            block = self.shape(np.nan_to_num(cdist(rows, columns))) * across
             block[lost_rows], block[:, lost_columns] = self.constant, self.constant
             block[np.ix_(lost_rows, lost_columns)] = 1
             return block
-        return self.shape.in_bulk(rows, columns) if len(self.points) > BULK else self.shape(cdist(rows, columns))
+        block = self.shape.in_bulk(rows, columns) if len(self.points) > BULK else self.shape(cdist(rows, columns))
+        if self.layers is not None:
+            block *= across
+        return block
+
+    def across_layers(self, rows: Array, columns: Array) -> Array | float:
+        """The layers' factor. A point between two layers is their weighted sum, scaled to a variance of one."""
+        if self.layers is None:
+            return 1.0
+        towards_columns = _blended(self.layers, self.layers, columns[:, -1])
+        return _blended(np.ascontiguousarray(towards_columns.T), self.layers, rows[:, -1])
+
+
+def _blended(table: Array, layers: Array, numbers: Array) -> Array:
+    """The rows of a table with one for each layer, at layer numbers that may have fractions."""
+    numbers = np.nan_to_num(numbers).round(9)  # an interpolation's weights sum to one only to rounding
+    below, above = np.floor(numbers).astype(int), np.ceil(numbers).astype(int)
+    if np.array_equal(below, above):
+        return table[below]
+    share = numbers - below
+    std = np.sqrt(1 - 2 * share * (1 - share) * (1 - layers[below, above]))
+    return table[below] * ((1 - share) / std)[:, None] + table[above] * (share / std)[:, None]
 
 
 def neighbourhoods(points: Array, size: int) -> list[Array]:
@@ -96,6 +129,7 @@ class Tiles:
 
     def __init__(self, kernel: Kernel, rows: Array, columns: Array) -> None:
         self.kernel, self.rows, self.columns = kernel, rows, columns
+        rows, columns = kernel.spatial(rows), kernel.spatial(columns)
         tree = cKDTree(columns)
         # About a thousand tiles, each large enough to hide Python's overhead and small enough to stay compact.
         tile_size = int(np.clip(len(rows) // 1000, 64, 1024))

@@ -29,10 +29,10 @@ class Sites:
         self, kernel: Kernel, points: Array, positions: Array, reads: scipy.sparse.csr_array | None, cells: Array | None
     ) -> None:
         self.kernel, self.points, self.reads, self.cells = kernel, points, reads, cells
-        reach = kernel.support * kernel.length
+        reach, positions = kernel.support * kernel.length, kernel.spatial(positions)
         if reads is not None:
             rows, columns = reads.nonzero()
-            reach += 2 * np.linalg.norm(points[columns] - positions[rows], axis=1).max()
+            reach += 2 * np.linalg.norm(kernel.spatial(points)[columns] - positions[rows], axis=1).max()
         self.order, self.band = _banded_order(positions, reach)
         entries = self.band * len(positions)
         self.blocks: dict[int, Array] | None = {} if entries < FEW_PAIRS and reads is None else None

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from ..core.runs import Array
 from ..observations.data import Data
-from .kernels import Shape, neighbourhoods
+from .kernels import Kernel, Shape, neighbourhoods
 
 WHOLE, PATCH = 1000, 800
 """The most observations that are judged together, and the size of a part where there are more. The cost is cubic."""
@@ -45,8 +45,8 @@ class WidthScores:
             count = min(math.ceil(math.log(2 * extent / spacing, RATIO)) + 1, CANDIDATES)
             self.widths = np.append(np.geomspace(spacing, 2 * extent, count), math.inf)
 
-    def __call__(self, positions: Array, data: Data, outputs: Array, inflation: float = 1.0) -> Array:
-        """The score of each width, from the members' predictions."""
+    def __call__(self, positions: Array, data: Data, outputs: Array, inflation: float, others: Kernel) -> Array:
+        """The score of each width, from the members' predictions. `others` is their taper along the other axes."""
         mean = outputs.mean(axis=0)
         innovations = (mean - data.values) / data.std
         scale = inflation / math.sqrt(len(outputs) - 1) / data.std
@@ -55,8 +55,13 @@ class WidthScores:
             anomalies = (outputs[:, patch] - mean[patch]) * scale[patch]
             distances = cdist(positions[patch], positions[patch])
             signal, error = anomalies.T @ anomalies, data.correlation(patch)
+            points = others.points[patch]
+            signal *= others.across_layers(points, points)
+            beside = others.spatial(points)
+            aside = cdist(beside, beside) if beside.any() else None
             for k, width in enumerate(self.widths):
-                covariance = self.shape(distances / width) * signal + error
+                apart = distances / width if aside is None else np.hypot(distances / width, aside)
+                covariance = self.shape(apart) * signal + error
                 covariance.flat[:: len(covariance) + 1] *= 1 + 1e-12  # positive definite despite rounding
                 factor = np.linalg.cholesky(covariance)
                 white = scipy.linalg.solve_triangular(factor, innovations[patch], lower=True)

@@ -18,6 +18,7 @@ from ..core.runs import Array, Context, Runs, succeeded
 from ..core.status import Halt, Status, Stop
 from ..inversion.posteriors import sample_spread
 from ..linearise.local import SiteJacobian
+from ..localisation.choice import settled
 from ..localisation.kernels import Kernel
 from ..localisation.sites import Sites
 from ..problem.flat import FlatProblem, Solution
@@ -53,7 +54,7 @@ class Members:
         self.controls: Array = controls if controls.shape[1] <= self.size else np.linalg.qr(controls.T)[1].T
         self.misfits = np.zeros((self.size, problem.data.values.size))
         self.localisation = problem.localisation
-        if isinstance(self.localisation.width, float) and self.localisation.positions is None:
+        if self.localisation.given and self.localisation.positions is None:
             raise InputError(
                 "The ensemble methods localise their gain, which needs the observations' positions. Label the "
                 "observations with the state's coordinates, or use method='slm'."
@@ -89,9 +90,10 @@ class Members:
             ignored = (outputs[alive] == outputs[alive.argmax()]).all()
             if ignored and not self.problem.cycled and self.problem.matrix is None:
                 raise insensitive()
-            self.localisation = self.localisation.settled(
-                self.problem.data, outputs[alive] if self.localisation.needs_predictions else None
-            )
+            if self.localisation.undecided:
+                ran = slice(None) if alive.all() else alive  # a slice makes no copy
+                direct = self.problem.matrix is not None
+                self.localisation = settled(self.localisation, self.problem.data, states[ran], outputs[ran], direct)
         return self.problem.data.misfit(outputs)
 
     def evaluate(self, j: int) -> Runs[None]:

@@ -13,7 +13,7 @@ from ..core.runs import Array, Batch, Context, Key, Matrix, Observed, Runs
 from ..core.status import Stop
 from ..forward.operator import Ticket
 from ..forward.trajectory import Leg
-from ..grids.layout import State
+from ..grids.layout import Layout, State
 from ..localisation.taper import NO_LOCALISATION, Localisation
 from ..observations.data import Data
 
@@ -67,6 +67,8 @@ class FlatProblem:
     """Whether the user chose the number of members."""
     cycled: bool = False
     """One window of many, where the members matter and the exact cost and spread do not."""
+    states: Layout | None = None
+    """The fields that the first unknowns belong to."""
 
     def drawn(self, context: Context) -> Runs["FlatProblem"]:
         """With a root from a first draw, if the covariance is unknown. What is learnt needs no further taper."""
