@@ -104,6 +104,7 @@ class Plan:
             raise InputError(f"Expected a Problem(forward, background, observations), not a {type(problem).__name__}.")
         check_choice("method", method, METHODS)
         check_run(seed, max_evaluations)
+        problem = Problem(problem.forward, problem.background, problem.observations._for_method(method))
         sized = members is not None
         members = problem.background._default_members if members is None else members
         check_integer("members", members, 2)

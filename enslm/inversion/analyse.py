@@ -102,7 +102,9 @@ def _was_straight(analysis: Analysis) -> bool:
     step = point.control - first.control
     if isinstance(jacobian, ColumnJacobian) and not np.array_equal(jacobian.expand(jacobian.project(step)), step):
         return analysis.stop.status is not Status.STALLED  # fresh draws have led off the columns that were measured
-    change = point.misfit - first.misfit
+    assert analysis.request is not None
+    weights = np.sqrt(analysis.request.problem.data.errors.shares(point.misfit))  # the Jacobian has them
+    change = weights * (point.misfit - first.misfit)
     error = change - jacobian.apply(step)
     return analysis.stop.status is not Status.STALLED and bool(
         np.linalg.norm(error) <= STRAIGHT * (np.linalg.norm(change) + 1)
