@@ -26,7 +26,7 @@ def assimilate(
         str,
         typer.Option(
             metavar="auto|none|KM",
-            help="The half-width; off the sphere, in coordinate units. By axis: horizontal=500,depth=auto,variables=0.3",
+            help="The half-width, off the sphere in coordinate units. By axis: horizontal=500,depth=auto,variables=0.3",
         ),
     ] = "auto",
     inflation: Annotated[float, typer.Option(help="A factor on the members' anomalies.")] = 1.0,
