@@ -27,7 +27,6 @@ Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Column = Annotated[str, BeforeValidator(lambda column: str(column) if type(column) is int else column)]
 """A header, or a number."""
-Widths = Literal["auto", "none"] | Positive
 Values = float | list[float] | dict[str, float]
 
 
@@ -87,7 +86,7 @@ class BackgroundTable(Table):
     transform: str | list[float] | dict[str, str | list[float]] | None = None
     sampler: bool = False
     max_draws: Count | None = None
-    localization: Widths | dict[str, Widths] | None = None
+    localization: Literal["auto", "none"] | Positive | dict[str, Literal["auto", "none"] | float] | None = None
     inflation: Positive = 1.0
 
 

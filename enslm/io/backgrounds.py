@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -23,13 +23,12 @@ from ..execution.files import PathLike
 from ..grids import coordinates
 from ..grids.geometry import geometry_of
 from ..grids.layout import MEMBER, Layout
+from ..localisation.taper import Widths
 from .formats import read_fields
 from .options import Option
 
 SELECTED = "enslm_selected"
 """In a coordinate's encoding: the range that its one selected label stands for."""
-Widths: TypeAlias = float | str | Mapping[str, float | str] | None
-"""A localisation: one half-width, or one for each axis."""
 MEMBER_NAMES = {"member", "members", "memberid", "mem", "ensemble", "ens", "nens", "ensmember", "ensemblemember"}
 MEMBER_NAMES |= {"realization", "realisation", "realizations", "number"}
 
@@ -167,7 +166,7 @@ class BackgroundFiles:
             if length is not None:
                 message = f"{path} has members, which give the correlations, so {Option.LENGTH} is not used."
                 warnings.warn(f"{message} {Option.LOCALIZATION} limits their reach.", EnslmWarning, stacklevel=3)
-            return Ensemble(state, self.dim, localization, inflation=inflation, transform=transform)  # type: ignore[arg-type]
+            return Ensemble(state, self.dim, localization, inflation=inflation, transform=transform)
         if std is None:
             raise InputError(
                 f"{path} has no members among its dimensions {sizes}. Name theirs with {Option.MEMBER_DIM}, "
@@ -231,6 +230,7 @@ def _span(labels: Array, index: int) -> Array:
 
 def _check_length(state: xr.DataArray | xr.Dataset, option: Option, length: Widths) -> None:
     """On a grid in metres, a length meant as km would correlate nothing."""
+    length = length.get("horizontal") if isinstance(length, Mapping) else length
     if not isinstance(length, float | int):
         return
     for name, coordinate in state.coords.items():

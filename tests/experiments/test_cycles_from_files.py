@@ -69,6 +69,13 @@ def test_start_overrides_the_files_date(start, members, cli):
     assert enslm.open_result("e-result.nc").settings["elapsed"] == 12
 
 
+def test_localization_by_axis_reaches_the_analysis(members, cli):
+    Path("e.toml").write_text(FILE.replace('localization = "none"', "localization = { horizontal = 20 }"))
+    assert cli("run e.toml")[0] == 0 and last_analysis() == pytest.approx(posterior(members, [15.5, 15.9], [0.3, 0.4]))
+    far = enslm.open_result("e-result.nc").analysis.sel(lat=0, lon=1)  # 111 km from the observations
+    np.testing.assert_allclose(far, enslm.read_background("mem*.nc", "sst").mean.sel(lat=0, lon=1).item())
+
+
 def test_a_python_model_and_robust_errors(members, cli):
     Path("m.py").write_text("def step(state, start, stop):\n    return state\n")
     Path("obs.csv").write_text(TABLE + "2024-03-03,1,1,25,0.4\n" + 4 * "2024-03-03,1,1,15.7,0.4\n")
