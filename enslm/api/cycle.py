@@ -2,24 +2,24 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..background.prior import Background
-from ..core.errors import ModelError
-from ..core.runs import Context
+from ..core.errors import InputError, ModelError
+from ..core.runs import Context, Record
 from ..core.status import Halt, Status, Stop
 from ..cycling.cycler import Cycler
 from ..cycling.divergence import divergence
-from ..cycling.fingerprint import fingerprint_of
+from ..cycling.journal import Journal, journalled
 from ..cycling.logbook import Logbook
 from ..cycling.problem import TimeProblem
+from ..cycling.restart import Restart
 from ..cycling.settings import Carried, checked_settings
-from ..execution.checkpoint import sketch, stored_format
-from ..execution.driver import Driver, driving
+from ..execution.checkpoint import stored_format
 from ..execution.files import PathLike
 from ..execution.progress import Progress
 from ..forward.stepping import TimeModel
@@ -32,7 +32,7 @@ from .solve import check_run
 
 def cycle(
     model: TimeModel,
-    background: Background,
+    background: Background | Run,
     observations: Observations,
     window: int = 1,
     shift: int = 1,
@@ -56,6 +56,7 @@ def cycle(
     max_evaluations: int | None = None,
     workers: Any = None,
     checkpoint: PathLike | None = None,
+    callback: Callable[[Record], object] | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Run:
@@ -64,7 +65,9 @@ def cycle(
     Args:
         model: a function `model(state, start, stop)`, or an object with `advance(members, start, stop)`.
         background: the state at `start`. A `Gaussian` or a `Sampler` gives the first members.
+            An earlier `Run` gives its last members and parameters, its clock and its inflation.
         observations: with a `time` coordinate of numbers or dates, which need not be regular.
+            Those on land or off the grid are dropped and counted.
         window: how many observation intervals a window spans, and at least `shift`. 0 is a plain filter.
         shift: how many observation times each cycle takes in.
         members: the ensemble's size. The default is 20, or the size of a fixed `Ensemble`.
@@ -91,12 +94,22 @@ def cycle(
         output: a netCDF file to stream the estimates to, so that memory stays bounded.
         max_evaluations: a hard limit on runs of the model over a window.
         workers: as for `solve`.
-        checkpoint: as for `solve`.
+        checkpoint: as for `solve`. The same call with later observations added goes on from the last,
+            to the result of an unbroken run.
+        callback: called after each cycle with a dict of its last history row, its `time` and its
+            `analysis`. A true return value stops the run, which a checkpoint can resume.
         progress: as for `solve`.
         **options: the method's own.
     """
     check_run(seed, max_evaluations)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one dict, not a {type(callback).__name__}.")
     context = Context(int(seed), budget=max_evaluations, checkpoint_format=stored_format(checkpoint))
+    restart = None
+    if isinstance(background, Run):
+        restart = Restart(background, start, time_unit, static)
+        background, parameters = restart.background, restart.parameters(parameters)
+        start, time_unit, context.seed = restart.start, restart.time_unit, restart.seed(context.seed)
     check_inputs(background, observations)
     whole = TimeProblem(
         model,
@@ -110,6 +123,8 @@ def cycle(
         parameters=parameters,
         model_error=model_error,
     )
+    if restart is not None:
+        restart.check(whole)
     settings = checked_settings(
         whole, method, window, shift, members, static, inflation, localization, options, interval, gross_error
     )
@@ -119,7 +134,9 @@ def cycle(
         "seed": int(seed),
         "inflation": settings.inflation or "auto",
         "weak_constraint": model_error is not None,
-        "start": None if whole.start is None else str(whole.start),
+        "start": None if whole.start is None else str(whole.start if restart is None else restart.start.label),
+        "interval": None if interval is None else str(interval),
+        "gross_error": settings.gross_error,
         "time_unit": time_unit,
         "max_evaluations": max_evaluations,
         **dataclasses.asdict(settings.options),
@@ -127,40 +144,37 @@ def cycle(
     cycler = Cycler(whole, settings)
     with contextlib.ExitStack() as stack:
         logbook = stack.enter_context(Logbook(whole, settings.members, truth, output))
-        scored = {"kind of run": "cycle", "truth": None if logbook.truth is None else sketch(logbook.truth)}
-        driver = stack.enter_context(
-            driving(
-                whole.function, context, workers, False, checkpoint, lambda: scored | record | fingerprint_of(whole)
-            )
-        )
+        journal = stack.enter_context(journalled(cycler, logbook, record, checkpoint, workers))
         bar = stack.enter_context(contextlib.closing(Progress(progress, "times", cycler.count)))
         if whole.size * settings.members < 10**6:  # threads only slow such small matrices down
             stack.enter_context(threadpool_limits(1, "blas"))
-        carried, stop = _run(cycler, driver, logbook, bar)
-        return logbook.finish(carried, stop or _verdict(logbook), record)
+        carried, stop = _run(journal, _first(journal, restart), callback, bar)
+        return logbook.finish(carried, _verdict(logbook, stop), record)
 
 
-def _run(cycler: Cycler, driver: Driver, logbook: Logbook, bar: Progress) -> tuple[Carried, Stop | None]:
-    """Cycle from the first time, or from where the checkpoint stands, to the last or to a stop."""
-    store, context, sampled = driver.checkpoint, driver.context, cycler.whole.sampled
+def _first(journal: Journal, restart: Restart | None) -> Carried:
+    """The state before any observation, or where the checkpoint stands."""
+    cycler, driver, sampled = journal.cycler, journal.driver, journal.cycler.whole.sampled
     if sampled:
         driver.run(cycler.draw(0))
     carried = cycler.first()
-    if store is not None:
-        for page in store.snapshots("page"):
-            logbook.enter(page)
-        for arrays in store.snapshots("carried"):
-            carried, (context.evaluations, context.failures) = (
-                Carried.of(arrays),
-                (float(arrays["evaluations"]), int(arrays["failures"])),
-            )
+    carried = journal.restored(carried if restart is None else restart.carried(carried, cycler))
     for done in cycler.settings.ends if sampled else ():
         if done < carried.done:
             driver.run(cycler.draw(done))  # these come from the checkpoint
+    return carried
+
+
+def _run(
+    journal: Journal, carried: Carried, callback: Callable[[Record], object] | None, bar: Progress
+) -> tuple[Carried, Stop | None]:
+    """Cycle to the last time, or to a stop."""
+    cycler, driver, logbook = journal.cycler, journal.driver, journal.logbook
     while carried.done < cycler.count:
         try:
-            if sampled and carried.done:
+            if cycler.whole.sampled and carried.done:
                 driver.run(cycler.draw(carried.done))
+            journal.begin(carried)
             following, estimates, settled = driver.run(cycler.cycle(carried))
         except (Halt, ModelError) as error:
             status = error.stop.status if isinstance(error, Halt) else Status.MODEL_FAILED
@@ -168,16 +182,28 @@ def _run(cycler: Cycler, driver: Driver, logbook: Logbook, bar: Progress) -> tup
                 raise ModelError(str(error)) from error.__cause__
             return carried, Stop(status, f"Stopped after {carried.done} of {cycler.count} times. {error}")
         page, carried = logbook.page(carried.done, estimates, settled), following
-        logbook.enter(page)
-        if store is not None:
-            counts = {"evaluations": np.array(context.evaluations), "failures": np.array(context.failures)}
-            store.advance(carried.done, page, carried.arrays() | counts)
+        news = journal.end(page, carried)
         bar.update(carried.done)
+        if callback is not None and news and _stops(callback, logbook.latest(page)) and carried.done < cycler.count:
+            return carried, Stop(
+                Status.CALLBACK, f"The callback stopped the run after {carried.done} of {cycler.count} times."
+            )
     return carried, None
 
 
-def _verdict(logbook: Logbook) -> Stop:
-    """The end of a run that reached its last time."""
+def _stops(callback: Callable[[Record], object], record: Record) -> bool:
+    try:
+        return bool(callback(record))
+    except StopIteration:
+        return True
+
+
+def _verdict(logbook: Logbook, stop: Stop | None) -> Stop | None:
+    """A divergence comes before whatever else ended the run, but for the user's own wish."""
     counts, residuals = (np.array(logbook.figures[name]) for name in ("observations", "residual_rms"))
-    completed = Stop(Status.COMPLETED, f"Assimilated {int(np.sum(logbook.new))} observations at {counts.size} times.")
-    return divergence(counts, residuals, logbook.labels) or completed
+    lost = divergence(counts, residuals, logbook.labels) if logbook.statuses else None
+    if lost is None or stop is None:
+        return stop or lost
+    if stop.status is Status.CALLBACK:
+        return stop._replace(message=f"{stop.message} {lost.message}")
+    return lost._replace(message=f"{lost.message} {stop.message}")

@@ -1,22 +1,26 @@
 """Collect the estimates of a cycled run, in memory or straight into its file."""
 
 import contextlib
+import math
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
 
-from ..core.errors import InputError
+from ..core.errors import InputError, warn
 from ..core.runs import Array, Record
-from ..core.status import Stop
+from ..core.status import Status, Stop
 from ..execution.files import PathLike
 from ..forward.clock import TIME, series
 from ..grids.layout import MEMBER, Layout, State
 from ..results.display import whole_runs
+from ..results.fates import counts_of, fates_table, with_account
 from ..results.opening import open_result
-from ..results.run import FIGURES, SERIES, Run, RunFile
+from ..results.run import AVERAGED, FIGURES, SERIES, Run, RunFile
 from .figures import WindowEstimate
 from .problem import TimeProblem
+from .restart import handover
 from .settings import Carried
 
 Page = dict[str, Array]
@@ -28,8 +32,8 @@ COLUMN = {name: k for k, name in enumerate(FIGURES)}
 """Where each figure stands in a page's rows."""
 COUNTS = ("observations", "iterations", "evaluations")
 """The figures that are whole numbers."""
-AVERAGED = ("rmse", "spread", "inflation", "iterations")
-"""The figures whose means are a run's diagnostics."""
+UNRECORDED = "not recorded"
+"""The status of a window from a checkpoint of format 1."""
 
 
 @dataclass
@@ -59,8 +63,11 @@ class Logbook(contextlib.ExitStack):
     def __init__(self, whole: TimeProblem, members: int, truth: State | None, output: PathLike | None) -> None:
         super().__init__()
         self.whole, self.output, self.labels = whole, output, whole.schedule.labels
-        self.new = [rows.size for rows in whole.schedule.members]
-        """The number of observations at each time."""
+        self.seen = np.full((3, whole.schedule.whole.values.size), np.nan)
+        """Each flat observation's background, analysis and weight."""
+        self.statuses: list[str] = []
+        self.windows: Counter[Status] = Counter()
+        """How the cycles that had observations ended."""
         self.spin_up = self.labels.size // 10
         """The first times, which still remember the background and are left out of the diagnostics."""
         self.truth = None if truth is None else self._flat_truth(truth)
@@ -94,29 +101,52 @@ class Logbook(contextlib.ExitStack):
             "smoothed_spread": np.array([last.spreads[k] for k in settled]).reshape(-1, self.whole.size),
             "figures": np.array([[getattr(estimate.figures, name, 0.0) for name in FIGURES] for estimate in estimates]),
         }
+        page["status"] = np.array([estimate.figures.status.value for estimate in estimates])
+        rows = self._rows(done, len(new))
+        for seen in (estimate.seen for estimate in estimates if estimate.seen is not None):
+            fresh = np.isin(seen.rows, rows)
+            self.seen[:, seen.rows[fresh]] = np.array([seen.background, seen.analysis, seen.weight])[:, fresh]
+        page["seen"] = self.seen[:, rows]  # by time, since later observations may shift the flat places
         figures, spread = page["figures"], page["spread"][:, :n]
         figures[:, COLUMN["evaluations"]] = self.whole.context.evaluations
         figures[:, COLUMN["spread"]] = np.sqrt(np.einsum("ij,ij->i", spread, spread) / n)
         if self.truth is not None:
             errors = page["analysis"][:, :n] - self.truth[done : done + len(new)]
             figures[:, COLUMN["rmse"]] = np.sqrt((errors**2).sum(axis=1) / n)
-            page["ranks"] = np.zeros(self.ranks.size, int)
-            for k, estimate in new:
-                if k > self.spin_up:
-                    below = estimate.members[k][:, :n] < self.truth[k - 1]
-                    page["ranks"] += np.bincount(below.sum(axis=0), minlength=self.ranks.size)
+            below = ((estimate.members[k][:, :n] < self.truth[k - 1]).sum(axis=0) for k, estimate in new)
+            page["ranks"] = np.array([np.bincount(counts, minlength=self.ranks.size) for counts in below])
         return page
 
+    def _rows(self, done: int, times: int) -> Array:
+        return self.whole.schedule.rows(tuple(range(done + 1, done + times + 1)))
+
     def enter(self, page: Page) -> None:
-        """Add a cycle's rows."""
-        for name, column in zip(FIGURES, page["figures"].T.tolist()):
-            self.figures[name] += column
-        if "ranks" in page:
-            self.ranks += page["ranks"]
+        """Add a cycle's rows. A page of format 1 lacks the last figures, the status and the observations."""
+        done, times = len(self.statuses), len(page["figures"])
+        columns = dict(zip(FIGURES, page["figures"].T.tolist()))
+        for name, values in self.figures.items():
+            values += columns.get(name, [math.nan] * times)
+        self.statuses += page["status"].tolist() if "status" in page else [UNRECORDED] * times
+        if "seen" in page and page["seen"].size:
+            self.seen[:, self._rows(done, times)] = page["seen"]
+            ends = [Status(word) for word in self.statuses[done:]]
+            self.windows[next((end for end in ends if not end.success), Status.COMPLETED)] += 1
+        if "ranks" in page:  # format 1 has left out the spin-up, and added up the other times
+            ranks = page["ranks"]
+            self.ranks += ranks if ranks.ndim == 1 else ranks[max(self.spin_up - done, 0) :].sum(axis=0)
         for name, rows in self.series.items():
             rows.waiting.append(page[name])
         if self.file is not None and len(self.series["analysis"].waiting) * page["analysis"].size > BLOCK:
             self._flush()
+
+    def latest(self, page: Page) -> Record:
+        """What a callback is told of the cycle whose page was entered last."""
+        record: Record = {
+            name: values[-1] for name, values in self.figures.items() if name != "rmse" or self.truth is not None
+        }
+        record |= {name: int(whole_runs(record[name])) for name in COUNTS}
+        analysis = self.whole.states.unpack(page["analysis"][-1, : self.whole.states.size].copy())
+        return record | {"time": self.labels[len(self.statuses) - 1], "status": self.statuses[-1], "analysis": analysis}
 
     def _flush(self) -> dict[str, Array]:
         """Take the waiting rows, and write them if there is a file."""
@@ -134,7 +164,28 @@ class Logbook(contextlib.ExitStack):
             for name, values in self.figures.items()
             if name != "rmse" or self.truth is not None
         }
+        variables["status"] = TIME, np.array(self.statuses, object), {"long_name": "how the analysis ended"}
         return xr.Dataset(variables, {TIME: times})
+
+    def _judged(self, stop: Stop, counts: Record) -> Stop:
+        """The end of the run, with what became of the observations and of any window that did not converge."""
+        failed = Counter({status: count for status, count in self.windows.items() if not status.success})
+        message = with_account(stop.message, counts)
+        if not failed:
+            return stop._replace(message=message)
+        worst = failed.most_common(1)[0][0]
+        remedy = (
+            "Raise max_iterations or members"
+            if worst is Status.MAX_ITERATIONS
+            else "Try a shorter window or more members"
+        )
+        note = (
+            f"{failed.total():,} of the {self.windows.total():,} windows did not converge, most often with the status "
+            f"{worst.value}: see history.status. {remedy}."
+        )
+        warn(note)
+        unfinished = stop.status.success and 2 * failed.total() > self.windows.total()
+        return Stop(worst if unfinished else stop.status, f"{message} {note}")
 
     def _diagnostics(self, history: xr.Dataset) -> Record:
         settled = history.isel({TIME: slice(self.spin_up, None)})
@@ -142,7 +193,7 @@ class Logbook(contextlib.ExitStack):
         diagnostics: Record = {name: float(settled[name].mean()) for name in names}
         if self.truth is not None:
             diagnostics["ranks"] = self.ranks.tolist()
-        return diagnostics | self.whole.notes()
+        return diagnostics | dict(self.whole.context.derivative_calls) | self.whole.notes()
 
     def _parameters(self, members: Array, times: Array) -> xr.Dataset:
         """The estimated parameters in time, with their spread, and their values in the last `members`."""
@@ -152,13 +203,18 @@ class Logbook(contextlib.ExitStack):
         variables |= self.whole.parameter_values(members, (MEMBER,), "_members")
         return xr.Dataset(variables, {TIME: times} if variables else None)
 
-    def finish(self, carried: Carried, stop: Stop, settings: Record) -> Run:
-        """The run so far. Times whose smoother estimates were not yet final have NaN for them."""
+    def finish(self, carried: Carried, stop: Stop | None, settings: Record) -> Run:
+        """The run so far, complete unless there is a `stop`. Smoother estimates that were not yet final are NaN."""
         whole, done, context = self.whole, carried.done, self.whole.context
         for rows in (self.series["smoothed"], self.series["smoothed_spread"]):
             rows.waiting.append(np.full((done - len(rows), whole.size), np.nan))
         blocks, times, n = self._flush(), self.labels[:done], whole.states.size
-        history = self._history(times)
+        history, observations = self._history(times), fates_table(whole.schedule, self.seen, done)
+        counts = counts_of(observations)
+        taken = counts["observations_used"] + counts["observations_outlier"]
+        stop = stop or Stop(Status.COMPLETED, f"Assimilated {taken} observations at {done} times.")
+        stop = self._judged(stop, counts)
+        counts["unconverged_windows"] = sum(count for status, count in self.windows.items() if not status.success)
         run = Run(
             **{name: self._labelled(rows) for name, rows in blocks.items()},
             ensemble=whole.states.unpack(carried.final[:, :n].copy()),
@@ -168,8 +224,9 @@ class Logbook(contextlib.ExitStack):
             status=stop.status,
             message=stop.message,
             history=history,
-            diagnostics=self._diagnostics(history),
-            settings=settings | {"elapsed": whole.schedule.times[done]},
+            observations=observations,
+            diagnostics=self._diagnostics(history) | counts,
+            settings=settings | handover(whole, carried),
         )
         if self.file is None or self.output is None:
             return run

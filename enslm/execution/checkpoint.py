@@ -37,6 +37,8 @@ CREATE TABLE IF NOT EXISTS wholes (key TEXT NOT NULL, attempt INTEGER NOT NULL, 
                                    PRIMARY KEY (key, attempt, member))
 """
 """A file of format 1 gains this table when it is opened, and keeps its format."""
+PROVISIONAL = "CREATE TABLE IF NOT EXISTS provisional (key TEXT PRIMARY KEY, job TEXT NOT NULL)"
+"""The batches that later observations may change, each with the job that it was run for."""
 WAITING = "output IS NULL AND failure IS NULL"
 FREE = ("max_evaluations", "max_iterations")
 """Settings that may change between one call and the next."""
@@ -94,11 +96,29 @@ def stored_format(path: PathLike | None, wait: float = 1.0) -> int:
         return CHECKPOINT_FORMAT
 
 
+def stored_entry(path: PathLike | None, name: str, wait: float = 1.0) -> Any:
+    """One entry of a checkpoint's fingerprint, or None if it has none or cannot be read."""
+    if path is None or not os.path.isfile(path):
+        return None
+    with contextlib.suppress(sqlite3.Error), contextlib.closing(sqlite3.connect(path, timeout=wait)) as database:
+        for (text,) in database.execute("SELECT value FROM problem WHERE name = ?", (name,)):
+            return json.loads(text)
+    return None
+
+
+class AnotherRun(InputError):
+    """A checkpoint's fingerprint differs in the `entry` of this name."""
+
+    entry = ""
+
+
 class Checkpoint:
     """An open checkpoint, which this process alone may use until it is closed."""
 
     def __init__(self, path: PathLike, problem: Mapping[str, object], wait: float = 1.0) -> None:
         self.path, self.warned = check_output(path), False
+        self.provisional = False
+        """Whether the runs that come now may be made obsolete by later observations."""
         with self._reporting():
             self.database = sqlite3.connect(self.path, timeout=wait, isolation_level=None)
         try:
@@ -142,7 +162,7 @@ class Checkpoint:
 
     def _check(self, problem: Mapping[str, object]) -> int:
         """Set up a new file, or refuse one of another problem. Returns the file's format."""
-        texts = {name: json.dumps(value, default=lambda item: item.tolist()) for name, value in problem.items()}
+        texts = _texts(problem)
         if not self._query("SELECT 1 FROM sqlite_master"):
             for statement in (
                 *TABLES.split(";"),
@@ -160,12 +180,20 @@ class Checkpoint:
         for name, text in texts.items():  # a setting that an older release did not have is not held against it
             if name in stored and not _agree(stored[name], json.loads(text)):
                 detail = f" ({stored[name]!r} there, {problem[name]!r} here)" if len(text) < 30 else ""
-                raise InputError(
+                error = AnotherRun(
                     f"{self.path} belongs to another run: its {name} differs{detail}. "
                     "Repeat that run's input and settings, or choose another path."
                 )
+                error.entry = name
+                raise error
         self._query(WHOLES)
+        self._query(PROVISIONAL)
         return version
+
+    def amend(self, problem: Mapping[str, object]) -> None:
+        """Make this the problem that later calls must agree with."""
+        with self._writing():
+            self.database.executemany("REPLACE INTO problem VALUES (?, ?)", _texts(problem).items())
 
     def recall(self, states: Array, ticket: Ticket) -> list[Outcome]:
         """The stored outcomes of the ticket's members."""
@@ -173,11 +201,16 @@ class Checkpoint:
             "SELECT member, state, output, failure, archive FROM runs LEFT JOIN wholes USING (key, attempt, member) "
             f"WHERE key = ? AND attempt = ? AND NOT ({WAITING})"
         )
+        jobs = self._query("SELECT job FROM provisional WHERE key = ?", _name(ticket.key))
+        if jobs and jobs[0][0] != repr(ticket.job):
+            self._query("DELETE FROM runs WHERE key = ?", _name(ticket.key))
         wanted, outcomes = set(ticket.members.tolist()), []
         for member, state, output, failure, archive in self._query(sql, _name(ticket.key), ticket.attempt):
             if member not in wanted:
                 continue
             if not _same_state(np.frombuffer(state, "<f8"), states[member]):
+                if jobs:
+                    continue
                 if not self.warned:
                     message = f"Some runs in {self.path} were of other states than those now needed, and are repeated."
                     warnings.warn(
@@ -204,6 +237,8 @@ class Checkpoint:
         with self._writing():
             self.database.executemany("INSERT OR REPLACE INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)
             self.database.executemany("INSERT OR REPLACE INTO wholes VALUES (?, ?, ?, ?)", wholes)
+            if self.provisional:
+                self._query("REPLACE INTO provisional VALUES (?, ?)", _name(ticket.key), repr(ticket.job))
 
     def forgive(self, keys: list[Key], wild: list[Ticket]) -> None:
         """Forget the failures of these batches, so that they are tried again once the model is mended.
@@ -254,14 +289,21 @@ class Checkpoint:
                 self._query("REPLACE INTO wholes SELECT key, attempt, member, ? FROM runs WHERE id = ?", archive, run)
 
     def advance(self, number: int, page: Mapping[str, Array], carried: Mapping[str, Array]) -> None:
-        """End a cycle: add its page of estimates, replace the carried state, and drop the runs behind them."""
+        """End the cycle at time `number`: add its page, replace the carried state, and drop the runs behind them."""
+        behind = (
+            "CAST(key AS INTEGER) <= ? AND key NOT LIKE ?"  # a key starts with its time, and later cycles pool draws
+        )
         with self._writing():
-            self._query("DELETE FROM runs WHERE key NOT LIKE ?", f"%/{DRAWS}")  # later cycles pool the draws
-            self._query("DELETE FROM wholes")
-            for name, place, arrays in (("page", number, page), ("carried", 0, carried)):
-                buffer = io.BytesIO()
-                np.savez(buffer, **arrays)  # type: ignore[arg-type]
-                self._query("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?)", name, place, buffer.getvalue())
+            for table in ("runs", "wholes", "provisional"):
+                self._query(f"DELETE FROM {table} WHERE {behind}", number, f"%/{DRAWS}")
+            self.keep("page", page, number)
+            self.keep("carried", carried)
+
+    def keep(self, name: str, arrays: Mapping[str, Array], number: int = 0) -> None:
+        """Store a snapshot, in place of any with this name and number."""
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)  # type: ignore[arg-type]
+        self._query("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?)", name, number, buffer.getvalue())
 
     def snapshots(self, name: str) -> Iterator[dict[str, Array]]:
         """The stored pages in order, or the carried state if there is one."""
@@ -270,6 +312,10 @@ class Checkpoint:
                 "SELECT arrays FROM snapshots WHERE name = ? ORDER BY number", (name,)
             ):
                 yield dict(np.load(io.BytesIO(arrays), allow_pickle=False))
+
+
+def _texts(problem: Mapping[str, object]) -> dict[str, str]:
+    return {name: json.dumps(value, default=lambda item: item.tolist()) for name, value in problem.items()}
 
 
 def _name(key: Key) -> str:

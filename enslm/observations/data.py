@@ -51,6 +51,18 @@ class Data:
             white[..., span] = white[..., span] @ factor.T
         return white * self.std
 
+    def only(self, rows: Array) -> "Data":
+        """Some of the observations, by increasing index, with the correlations that are left among them."""
+        blocks = []
+        for span, factor in self.blocks:
+            first, last = np.searchsorted(rows, [span.start, span.stop]).tolist()
+            part = factor[rows[first:last] - span.start]
+            if last > first:
+                blocks.append(
+                    (slice(first, last), part if len(part) == len(factor) else np.linalg.cholesky(part @ part.T))
+                )
+        return Data(self.values[rows], self.std[rows], tuple(blocks), self.errors)
+
     def correlation(self, rows: Array) -> Array:
         """The error correlation among some observations."""
         matrix = np.eye(rows.size)

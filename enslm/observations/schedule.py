@@ -1,6 +1,7 @@
 """Observations sorted by time."""
 
 import inspect
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,13 @@ import scipy.sparse
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..core.errors import InputError
+from ..core.errors import InputError, warn
 from ..core.runs import Array
 from ..forward.clock import TIME, Moment, model_times
 from ..forward.operator import Forward, Operator
 from ..forward.points import PointOperator
 from ..grids.geometry import Geometry
-from ..grids.interpolation import USED, locate
+from ..grids.interpolation import ON_LAND, USED, locate
 from ..grids.layout import Layout, State
 from ..grids.matrices import Sparse
 from .data import Data
@@ -22,8 +23,18 @@ from .reader import Reader
 from .values import Observations
 
 
+class Resumed(NamedTuple):
+    """A start at the last time of an earlier run, whose model clock goes on."""
+
+    label: Moment
+    clock: float
+
+
 class Schedule:
-    """Time 0 is the background's, and times 1 to `count` are the observations'."""
+    """Time 0 is the background's, and times 1 to `count` are the observations'.
+
+    Observations that cannot be placed on the state are dropped. The flat observations are those that are left.
+    """
 
     def __init__(
         self,
@@ -31,26 +42,44 @@ class Schedule:
         states: Layout,
         operator: Operator | None,
         times: ArrayLike | None,
-        start: Moment | None,
+        start: Moment | Resumed | None,
         time_unit: str,
     ) -> None:
-        self.layout, self.whole = observations._layout, observations._data
+        self.layout, self.given = observations._layout, observations._data
         self.time_unit = time_unit
-        self.labels, when = _when(observations, times)
-        begin, numbers = model_times(self.labels, start, time_unit)
+        self.labels, self.when = _when(observations, times)
+        """The distinct times, and the index among them of each given observation."""
+        begin, numbers = model_times(self.labels, start.label if isinstance(start, Resumed) else start, time_unit)
+        if isinstance(start, Resumed):
+            begin, numbers = start.clock, numbers + (start.clock - begin)
         self.times: list[float] = [begin, *numbers.tolist()]
-        self.count = len(numbers)
+        self.count = self.horizon = len(numbers)
+        """The horizon stays the count of the first call where a checkpoint is given later times."""
         lead = pd.Timedelta(time_unit) * (numbers[0] - begin) if self.labels.dtype.kind in "MmO" else pd.Timedelta(0)
         self.lead = lead.to_pytimedelta() if self.labels.dtype.kind == "O" else lead.to_timedelta64()
         """For dates, the time from the background to the first observations."""
-        order = np.argsort(when, kind="stable")
-        self.members = np.split(order, np.searchsorted(when[order], np.arange(self.count)))
-        """The flat observations of each time."""
-        self.blocks = self._blocks_by_time(when)
-        """For each time, the blocks of correlated errors among its own observations."""
         self.places: Array | None = None
         """Each observation's cell or point, where the operator says so."""
         self.reader = self._reader(observations.values, states, operator)
+        self.blocks = self._blocks_by_time(self.when[self.usable])
+        """For each time, the blocks of correlated errors among its own observations."""
+
+    def _keep_usable(self, status: Array | None = None) -> None:
+        """Drop the given observations whose status is not `USED`, and sort the others by time."""
+        self.usable: Array | slice = slice(None)
+        """Which of the given observations are the flat ones."""
+        self.dropped: dict[str, Array] = {}
+        """The others, by the reason."""
+        self.whole = self.given
+        if status is not None and (status != USED).any():
+            self.usable = np.flatnonzero(status == USED)
+            self.dropped = {why: np.flatnonzero(status == why) for why in sorted(set(status) - {USED})}
+            self.whole = self.given.only(self.usable)
+            _complain(self.dropped, status.size)
+        when = self.when[self.usable]
+        order = np.argsort(when, kind="stable")
+        self.members = np.split(order, np.searchsorted(when[order], np.arange(self.count)))
+        """The flat observations of each time."""
 
     def _blocks_by_time(self, when: Array) -> list[list[tuple[slice, Array]]]:
         blocks: list[list[tuple[slice, Array]]] = [[] for _ in self.times]
@@ -79,6 +108,7 @@ class Schedule:
         operator = self.reader.operator
         if self.places is None:
             points = geometry.of_fields(self.layout.fields) if self.layout.labelled else None
+            points = None if points is None else points[self.usable]
         else:
             points = geometry.points[self.places] if operator is None else None
         if points is None and isinstance(operator, PointOperator) and self.reader.predictions is not None:
@@ -103,10 +133,10 @@ class Schedule:
         self.places = layout.spread(numbered, "The observations").astype(int)
         if operator is None:
             cells = predictions.pack(states.unpack(np.arange(states.size, dtype=float)), "The state")[self.places]
-            if np.isnan(cells).any():
-                raise InputError("Some observations lie on masked cells of the state. Set those to NaN.")
-            self.places = cells.astype(int)
+            self._keep_usable(np.where(np.isnan(cells), ON_LAND, USED) if np.isnan(cells).any() else None)
+            self.places = cells[self.usable].astype(int)
             return Reader([self.places[rows] for rows in self.members], self.labels, states)
+        self._keep_usable()
         operator = operator if isinstance(operator, Forward) else Forward(operator)
         try:
             timed = TIME in inspect.signature(operator.fn).parameters
@@ -116,16 +146,27 @@ class Schedule:
 
     def _interpolation(self, states: Layout) -> list[Sparse]:
         """Observations with coordinates of their own, which may move from one time to the next."""
-        parts = []
-        for field in self.layout.fields:
+        parts, statuses = [], []
+        for field in (field for field in self.layout.fields if field.size):
             names = [name for name in field.labels.coords if name != TIME]
             variable = str(field.name) if len(states.fields) > 1 else None
             matrix, status = locate(states, {name: field.coordinate(name) for name in names}, variable)
-            if (status != USED).any():
-                raise InputError(f"Some observations are {status[status != USED][0]}. Set those to NaN.")
             parts.append(matrix)
-        matrix = scipy.sparse.csr_array(scipy.sparse.vstack(parts))
+            statuses.append(status)
+        self._keep_usable(np.concatenate(statuses))
+        matrix = scipy.sparse.csr_array(scipy.sparse.vstack(parts))[self.usable]
         return [matrix[rows] for rows in self.members]
+
+
+def _complain(dropped: dict[str, Array], total: int) -> None:
+    """A few points on land are usual. Most of them mean that the coordinates do not match."""
+    count = sum(rows.size for rows in dropped.values())
+    reasons = ", ".join(f"{rows.size:,} are {why}" for why, rows in dropped.items())
+    remedy = "Check that their coordinates have the background's units and cover its region."
+    if count == total:
+        raise InputError(f"No observation can be used: {reasons}. {remedy}")
+    if 2 * count > total:
+        warn(f"Most of the {total:,} observations are dropped: {reasons}. {remedy}")
 
 
 def _on_the_grid(observed: Layout, states: Layout) -> bool:

@@ -25,20 +25,24 @@ WEIGHT = {"long_name": "share of its stated precision that the observation was g
 def observation_table(layout: Layout, data: Data, background: Array, analysis: Array) -> xr.Dataset:
     """A row for each observation, with its labels where it has any."""
     columns = {"value": data.values, "std": data.std, "background": background, "analysis": analysis}
-    table = xr.Dataset({name: (OBSERVATION, values.copy()) for name, values in columns.items()})
-    table["weight"] = OBSERVATION, data.errors.shares(data.misfit(analysis)), WEIGHT
-    if len(layout.fields) > 1:
-        sizes = [field.size for field in layout.fields]
-        return table.assign_coords(variable=(OBSERVATION, np.repeat([str(f.name) for f in layout.fields], sizes)))
-    field = layout.fields[0]
-    if field.template is not None:
-        for name, coordinate in field.template.coords.variables.items():
-            plain = coordinate.dtype != object or not isinstance(coordinate.values.flat[0], tuple)
-            if coordinate.ndim and plain and name not in table.data_vars:
-                table.coords[name] = (OBSERVATION, field.coordinate(name), coordinate.attrs)
-        if "units" in field.template.attrs:
-            for name in columns:
-                table[name].attrs["units"] = field.template.attrs["units"]
+    copies = {name: values.copy() for name, values in columns.items()}
+    return labelled_table(layout, copies, data.errors.shares(data.misfit(analysis)))
+
+
+def labelled_table(layout: Layout, columns: Mapping[str, Array], weight: Array) -> xr.Dataset:
+    """Columns in the observations' own units, and their weights, with the coordinates that all fields have."""
+    fields, first = layout.fields, layout.fields[0]
+    attrs = {} if first.template is None or len(fields) > 1 else first.template.attrs
+    units = {"units": attrs["units"]} if "units" in attrs else {}
+    table = xr.Dataset({name: (OBSERVATION, values, units) for name, values in columns.items()})
+    table["weight"] = OBSERVATION, weight, WEIGHT
+    for name, coordinate in first.labels.coords.variables.items():
+        plain = coordinate.dtype != object or not isinstance(coordinate.values.flat[0], tuple)
+        shared = all(name in field.labels.coords for field in fields)
+        if coordinate.ndim and plain and shared and name not in table.data_vars:
+            table.coords[name] = OBSERVATION, np.concatenate([f.coordinate(name) for f in fields]), coordinate.attrs
+    if len(fields) > 1:
+        table.coords["variable"] = OBSERVATION, np.repeat([str(f.name) for f in fields], [f.size for f in fields])
     return table
 
 

@@ -8,6 +8,7 @@ from typing import NotRequired, TypedDict
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..core.errors import InputError
@@ -90,6 +91,26 @@ def storable(attrs: Mapping[Hashable, object]) -> dict[str, object]:
 
     dropped = ("_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates", "_Unsigned")
     return {str(key): convert(value) for key, value in attrs.items() if key not in dropped}
+
+
+def with_flags(dataset: xr.Dataset) -> xr.Dataset:
+    """With the words of its `status` as CF flags, which take a byte each."""
+    if "status" not in dataset.data_vars:
+        return dataset
+    codes, words = pd.factorize(dataset["status"].values, sort=True)
+    meanings = " ".join(word.replace(" ", "-") for word in words)
+    attrs = dataset["status"].attrs | {"flag_values": np.arange(len(words), dtype="i1"), "flag_meanings": meanings}
+    return dataset.assign(status=(dataset["status"].dims, codes.astype("i1"), attrs))
+
+
+def with_words(dataset: xr.Dataset) -> xr.Dataset:
+    """The inverse of `with_flags`."""
+    if "status" not in dataset.data_vars:
+        return dataset
+    flags = dataset["status"]
+    words = np.array([word.replace("-", " ") for word in flags.attrs["flag_meanings"].split()], object)
+    attrs = {key: value for key, value in flags.attrs.items() if not key.startswith("flag_")}
+    return dataset.assign(status=(flags.dims, words[flags.values], attrs))
 
 
 def prepare(dataset: xr.Dataset) -> xr.Dataset:

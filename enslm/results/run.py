@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import netCDF4
 import numpy as np
@@ -35,7 +35,10 @@ FIGURES = {
     "evaluations": "model runs so far",
     "spread": "RMS spread of the filter",
     "rmse": "RMS error of the filter against the truth",
+    "surprise": "RMS innovation over its standard deviation without inflation",
 }
+AVERAGED = ("rmse", "spread", "inflation", "iterations")
+"""The figures whose means are a run's diagnostics."""
 BLOCK_BYTES = 2**25
 """How much of a series is written at once. A lazy series is never loaded whole."""
 _SCALARS = ("evaluations", "failures", "message", "diagnostics", "settings")
@@ -61,14 +64,28 @@ class Run(Summarised):
     status: Status
     message: str
     history: xr.Dataset
-    """Figures of each time's analysis."""
+    """Figures of each time's analysis, and the `status` with which it ended."""
     diagnostics: Record
-    """Means of the history after the first tenth of the times, and with a truth its rank histogram."""
+    """Means of the history after the first tenth of the times, and with a truth its rank histogram.
+
+    Also the number of observations with each status, and of `unconverged_windows`.
+    """
     settings: Record
+    observations: xr.Dataset = field(default_factory=xr.Dataset)
+    """A row for each observation, with its time and its other labels.
+
+    Beside its `value` and `std` are its predictions from the `background` and the `analysis` of the cycle that took
+    it in, its `weight`, and its `status`: "used", "outlier" under robust errors, "rejected" by the gross-error check,
+    "off the grid", "on land", "missing" a coordinate, or "not reached" by a run that stopped early.
+    """
 
     def _figures(self) -> dict[str, object]:
         runs = f"{self.evaluations:,}" + (f" ({self.failures:,} failed)" if self.failures else "")
-        means = {f"mean {name}": value for name, value in self.diagnostics.items() if name != "ranks"}
+        means = {
+            f"mean {name}" if name in AVERAGED else name.replace("_", " "): value
+            for name, value in self.diagnostics.items()
+            if name != "ranks" and (value or name in AVERAGED)
+        }
         return {"method": self.settings["method"], "times": self.history.sizes["time"], "model runs": runs} | means
 
     def to_netcdf(self, path: PathLike) -> None:
@@ -83,7 +100,7 @@ class Run(Summarised):
 
     @classmethod
     def _from_groups(cls, record: Record, groups: dict[str, xr.Dataset]) -> "Run":
-        kind, history = record["state"], groups["history"].rename(cycle="time")
+        kind, history = record["state"], netcdf.with_words(groups["history"]).rename(cycle="time")
         root = groups[""].isel(time=slice(history.sizes["time"]))
         times = {"time": root["time"].values}
         base = root.drop_vars([name + suffix for name in kind["fields"] for suffix, _ in SERIES.values() if suffix])
@@ -101,6 +118,7 @@ class Run(Summarised):
             parameters=parameters.rename(cycle="time").assign_coords(times) if parameters else parameters,
             status=Status(record["status"]),
             history=history.assign_coords(times),
+            observations=netcdf.with_words(groups.get("observations", xr.Dataset())),
         )
 
 
@@ -143,8 +161,11 @@ class RunFile(contextlib.ExitStack):
         """Add everything but the series."""
         record = {"state": self.kind, "members": netcdf.describe(run.ensemble), "status": run.status.value}
         record |= {name: getattr(run, name) for name in _SCALARS}
-        groups = {"ensemble": netcdf.to_dataset(run.ensemble, (MEMBER,))}
-        for name, dataset in {"history": run.history, "parameters": run.parameters}.items():
+        groups = {
+            "ensemble": netcdf.to_dataset(run.ensemble, (MEMBER,)),
+            "observations": netcdf.with_flags(run.observations),
+        }
+        for name, dataset in {"history": netcdf.with_flags(run.history), "parameters": run.parameters}.items():
             groups[name] = dataset.drop_vars("time").rename(time="cycle") if "time" in dataset.dims else dataset
         with NETCDF_LOCK:
             with netCDF4.Dataset(self.temporary, "a") as file:

@@ -34,7 +34,9 @@ REFUSALS = {
     "need a `time` coordinate": lambda: schedule(np.zeros((2, 4))),
     "There are 3 times": lambda: schedule(np.zeros((2, 4)), [1, 2, 3]),
     "correlated between times": lambda: schedule(np.zeros((2, 4)), [1, 2], cov=np.eye(8) + 1),
-    "are off the grid": lambda: schedule(xr.DataArray([[0.0]], {"time": [1], "x": [4.5]})),
+    "No observation can be used: 1 are off the grid": lambda: schedule(
+        xr.DataArray([[0.0]], {"time": [1], "x": [4.5]})
+    ),
 }
 
 
