@@ -13,6 +13,8 @@ from ..grids.layout import is_labelled
 from ..io.formats import format_of, read_fields
 from ..io.observations import Placed, counts, read_observations
 from ..io.options import Spelling, given_as
+from ..io.outputs import run_with_every_row
+from ..results.opening import open_result
 from ..results.run import Run
 from .build import Setup
 
@@ -30,7 +32,7 @@ def run_cycles(setup: Setup, output: Path, keywords: dict[str, Any]) -> Run:
     background, truth = setup.background(experiment.seed)
     placed = _placed(setup, background, start)
     observations = setup.observations(experiment.seed, truth) if placed is None else placed.observations
-    return cycle(
+    run = cycle(
         setup.model,
         background,
         observations,
@@ -41,6 +43,12 @@ def run_cycles(setup: Setup, output: Path, keywords: dict[str, Any]) -> Run:
         truth=None if truth is None else setup.forward(setup.true_model)(truth),
         output=output,
     )
+    if placed is None:
+        return run
+    run_with_every_row(run, placed.table, placed.operator).to_netcdf(output)
+    complete = open_result(output, lazy=True)
+    assert isinstance(complete, Run)
+    return complete
 
 
 def _start(setup: Setup) -> float | str | None:

@@ -12,14 +12,18 @@ import xarray as xr
 from ..core.errors import InputError
 from ..core.runs import Array
 from ..execution.files import PathLike, atomic
+from ..forward.clock import TIME
 from ..forward.points import PointOperator
 from ..grids.interpolation import USED
 from ..grids.layout import MEMBER
 from ..results.diagnostics import OBSERVATION
+from ..results.fates import counts_of
 from ..results.result import Result
+from ..results.run import Run
 from .backgrounds import BackgroundFiles
 from .formats import NETCDF, format_of
 from .records import Records
+from .timing import ROW
 
 
 def check_restarts(files: BackgroundFiles) -> None:
@@ -85,3 +89,19 @@ def with_every_row(result: Result, table: pd.DataFrame, operator: PointOperator)
             rows[name].attrs["units"] = units[0]
     dropped = {f"dropped as {reason}": int(count) for reason, count in table["status"][~used].value_counts().items()}
     return dataclasses.replace(result, observations=rows, diagnostics=result.diagnostics | dropped)
+
+
+def run_with_every_row(run: Run, table: pd.DataFrame, operator: PointOperator) -> Run:
+    """The run with a row for each of `table`, in its order. Those dropped in reading never reached the cycles."""
+    taken, rows = run.observations, xr.Dataset()
+    for name in ("value", "std", "background", "analysis", "weight", "status"):
+        unseen = np.full(len(table), 0.0 if name == "weight" else np.nan)
+        column = table[name].to_numpy(taken[name].dtype, copy=True) if name in table else unseen
+        column[taken[ROW].values] = taken[name].values
+        rows[name] = OBSERVATION, column, taken[name].attrs
+    for name in (TIME, "variable", "line", *map(str, operator._points)):
+        if name in table:
+            labels = table[name].to_numpy()
+            storable = labels.dtype.kind in "fiuM" or (name == TIME and table[name].notna().all())
+            rows.coords[name] = OBSERVATION, labels if storable else labels.astype(str)
+    return dataclasses.replace(run, observations=rows, diagnostics=run.diagnostics | counts_of(rows))

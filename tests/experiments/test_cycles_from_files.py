@@ -57,6 +57,12 @@ def test_restart_files_a_table_and_a_program(members, cli):
     status, _, err = cli("run e.toml")
     assert status == 0 and all(n in err for n in ("2 used", "1 on land", "1 off the grid", "1 outside the time"))
     assert last_analysis() == pytest.approx(posterior(members, [15.5, 15.9], [0.3, 0.4]))
+    run = enslm.open_result("e-result.nc")
+    rows = run.observations
+    assert rows.status.values.tolist() == ["used", "used", "on land", "off the grid", "outside the time span"]
+    assert rows.line.values.tolist() == [2, 3, 4, 5, 6] and run.diagnostics["observations_on_land"] == 1
+    assert rows.background[0] == pytest.approx(members.mean()) and rows.analysis[1] == pytest.approx(last_analysis())
+    assert rows.analysis[2:].isnull().all() and rows.time[4].dt.month == 2
     given = xr.load_dataset(next(Path("runs").glob("20240302T000000-20240303T000000-*/state.nc")))
     assert given.model == "ocean" and given.bottom[1, 1] == 1 and given.time_counter.dt.day.values.tolist() == [2]
 
@@ -121,6 +127,25 @@ def test_the_river_follows_a_gauge_that_it_is_not_given(river, cli):
     readings = [float(line.split(",")[3]) for line in lines if "ford" in line][2:]  # after the first day
     errors = enslm.open_result(river / "output/river.nc").analysis.interp(x=52).values[2:] - readings
     assert np.sqrt(np.mean(errors**2)) < 0.35 < np.sqrt(np.mean((13 - np.array(readings)) ** 2))
+
+
+@pytest.mark.parametrize("keys", ["", 'interval = "1D"\nwindow = 2'])
+def test_tomorrows_rows_continue_the_run_to_the_unbroken_result(keys, river, cli):
+    path = river / "river.toml"
+    text = path.read_text().replace("[cycle]", f"[cycle]\n{keys}").replace("timeout = 60", 'keep = "all"')
+    path.write_text(text.replace("members = 12", "members = 5").replace('report = "output/river.html"', ""))
+    cli("run", path)
+    earlier = set((river / "runs").iterdir())
+    with (river / "gauges.csv").open("a") as table:
+        table.write((river / "tomorrow.csv").read_text())
+    assert "Wrote" in cli("run", path)[1]
+    added = {folder.name[:8] for folder in set((river / "runs").iterdir()) - earlier}
+    assert "20240604" in added and min(added) >= "20240602"
+    cli("run -o unbroken.nc --checkpoint fresh", path)
+    continued, unbroken = enslm.open_result(river / "output/river.nc"), enslm.open_result("unbroken.nc")
+    assert continued.analysis.time[-1] == np.datetime64("2024-06-05")
+    for part in ("analysis", "smoothed", "ensemble", "observations"):
+        xr.testing.assert_equal(getattr(continued, part), getattr(unbroken, part))
 
 
 def test_a_run_replaces_its_own_outputs_and_no_others(members, cli):
