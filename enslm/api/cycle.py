@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..background.prior import Background
@@ -200,8 +199,8 @@ def _stops(callback: Callable[[Record], object], record: Record) -> bool:
 
 def _verdict(logbook: Logbook, stop: Stop | None) -> Stop | None:
     """A divergence comes before whatever else ended the run, but for the user's own wish."""
-    counts, residuals = (np.array(logbook.figures[name]) for name in ("observations", "residual_rms"))
-    lost = divergence(counts, residuals, logbook.labels) if logbook.statuses else None
+    failed = stop is not None and stop.status in (Status.MODEL_FAILED, Status.DIVERGED)
+    lost = divergence(logbook.figures, logbook.labels, failed) if logbook.statuses else None
     if lost is None or stop is None:
         return stop or lost
     if stop.status is Status.CALLBACK:

@@ -7,6 +7,7 @@ filter's estimate at that time and assimilates all that it spans. Either way, ea
 uses each observation once.
 """
 
+import bisect
 import dataclasses
 import math
 from functools import cached_property
@@ -16,8 +17,9 @@ import numpy as np
 from ..background.norms import BackgroundCost
 from ..core.runs import Array, Runs, stream
 from ..forward.trajectory import Leg
+from .ensemble import EnsembleAnalyser
 from .figures import WindowEstimate
-from .inflation import adapt
+from .inflation import adapt, factors
 from .problem import TimeProblem
 from .rotations import members_from
 from .settings import Carried, CycleSettings
@@ -35,13 +37,20 @@ def _rotations(size: int, rng: np.random.Generator) -> list[Array]:
     return [basis @ members_from(identity, size, rng).T / scale + 1 / size for _ in range(ROTATIONS)]
 
 
+def _analyser(whole: TimeProblem, settings: CycleSettings) -> EnsembleAnalyser | WindowAnalyser:
+    if whole.errors is not None:
+        return WeakAnalyser(whole, settings)
+    carried = settings.static < 1 and whole.context.checkpoint_format > 1
+    return EnsembleAnalyser(whole, settings) if carried else WindowAnalyser(whole, settings)
+
+
 class Cycler:
     """Runs cycles, one at a time."""
 
     def __init__(self, whole: TimeProblem, settings: CycleSettings) -> None:
         self.whole, self.settings, self.context = whole, settings, whole.context
         self.count, size = whole.schedule.count, settings.members
-        self.analyser = (WindowAnalyser if whole.errors is None else WeakAnalyser)(whole, settings)
+        self.analyser = _analyser(whole, settings)
         self.restarts = whole.errors is not None or settings.static == 1
         """Whether each window starts from the filter's estimate, and assimilates all that it spans."""
         self.rotations = _rotations(size, stream(self.context.seed, "rotations")) if size <= MOST_ROTATED else []
@@ -56,7 +65,7 @@ class Cycler:
         if self.settings.static == 0 and done == 0:
             yield from self.whole.draw_members(self.settings.members)
         elif self.settings.static:
-            progress = min(done + self.settings.shift, self.count) / self.count
+            progress = self._window_after(done)[1] / self.count
             if (yield from self.whole.draw_for_window(progress)):
                 vars(self).pop("static", None)
 
@@ -66,16 +75,43 @@ class Cycler:
         members = prior.latent(prior.controls(self.settings.members, stream(self.context.seed, "members")))
         return Carried(0, {0: members}, prior.transform.to_physical(members), self.settings.inflation or 1.0)
 
-    def _start(self, done: int) -> int:
-        """Where the window that follows time `done` starts."""
-        return max(0, min(done + self.settings.shift, self.count) - self.settings.window)
+    def _window_after(self, done: int) -> tuple[int, int]:
+        """The start and the end of the window that follows time `done`."""
+        index = bisect.bisect_right(self.settings.ends, done)
+        return self.settings.starts[index], self.settings.ends[index]
 
     def cycle(self, carried: Carried) -> Runs[tuple[Carried, list[WindowEstimate], range]]:
         """The next state, an estimate for each new time, and the times whose smoother estimates are now final."""
-        start, end = self._start(carried.done), min(carried.done + self.settings.shift, self.count)
-        following = self._start(end) if end < self.count else end + 1
+        start, end = self._window_after(carried.done)
+        following = self._window_after(end)[0] if end < self.count else end + 1
+        settled = range(max(start, 1), min(following, end + 1))
         carried = dataclasses.replace(carried, memory=dict(carried.memory))
-        self.context.scope = (end, "cycle")
+        self.context.scope, self.context.history = (end, "cycle"), []
+        if isinstance(self.analyser, EnsembleAnalyser):
+            estimates, path = yield from self.analyser(carried, start, end)
+            return self._carry_on(carried, estimates[-1], path[min(following, end) - start :], end), estimates, settled
+        estimates = yield from self._by_windows(self.analyser, carried, start, end, following, settled)
+        return self._hand_on(carried, estimates, following), estimates, settled
+
+    def _carry_on(self, carried: Carried, last: WindowEstimate, path: Array, end: int) -> Carried:
+        """The members at the last times up to `end`, inflated and turned alike."""
+        inflation: Array | float = carried.inflation
+        if self.settings.inflation is None and last.figures.observations:
+            carried.inflation = adapt(carried.inflation, last.figures, end)
+            inflation = factors(carried.inflation, carried.memory.pop("shares"))
+        elif not last.figures.observations:
+            inflation = 1.0
+        carried.memory.pop("shares", None)
+        means = path.mean(axis=1, keepdims=True)
+        path = means + inflation * (path - means)
+        path = self.rotations[end % ROTATIONS] @ path if self.rotations else path
+        members = dict(enumerate(path, end + 1 - len(path)))
+        return dataclasses.replace(carried, done=end, members=members, final=last.members[end])
+
+    def _by_windows(
+        self, analyser: WindowAnalyser, carried: Carried, start: int, end: int, following: int, settled: range
+    ) -> Runs[list[WindowEstimate]]:
+        """An estimate for each new time, from analyses at the window's start."""
         held = max(k for k in carried.members if k <= start)
         members = carried.members[held]
         if held < start:
@@ -83,18 +119,18 @@ class Cycler:
             members = self.whole.prior.transform.to_latent(members, "The model's state")
 
         estimates: list[WindowEstimate] = []
-        settled = range(max(start, 1), min(following, end + 1))
-        for k in range(carried.done + 1, end + 1):
+        new = range(carried.done + 1, end + 1)
+        for k in new[-1:] if self.settings.pooled_times else new:
             # Lengthening the window a time at a step gives each filter estimate, and eases a chaotic cost.
             self.context.scope, self.context.history = (k, "cycle"), []
             observed = tuple(range((start if self.restarts else carried.done) + 1, k + 1))
             keep = tuple(sorted({k, *settled, min(following, end)})) if k == end else (k,)
+            keep = tuple(sorted({*keep, *new})) if self.settings.pooled_times else keep
             guess = estimates[-1].control if estimates else None
             if guess is None and "guess" in carried.memory:
                 guess = self.static.controls((carried.memory["guess"] - members.mean(axis=0))[None])[0]
-            estimates.append((yield from self.analyser(carried, members, Leg(start, observed, keep), guess)))
-
-        return self._hand_on(carried, estimates, following), estimates, settled
+            estimates.append((yield from analyser(carried, members, Leg(start, observed, keep), guess)))
+        return [estimates[-1]._replace(seen=None)] * (len(new) - len(estimates)) + estimates
 
     def _hand_on(self, carried: Carried, estimates: list[WindowEstimate], following: int) -> Carried:
         """The state for a next window that starts at time `following`."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.runs import Array
 from ..core.status import Status
+from ..localisation.kernels import Kernel
 
 
 class Figures(NamedTuple):
@@ -35,6 +36,11 @@ class Figures(NamedTuple):
         count, misfit = after.size, float(after @ after)
         innovation_rms, residual_rms = math.sqrt(before @ before / count), math.sqrt(misfit / count)
         return cls(count, (misfit + length) / 2, innovation_rms, residual_rms, iterations, length=length)
+
+
+def half_width(kernel: Kernel | None) -> float:
+    """As the figures record it: zero for no horizontal taper."""
+    return 0.0 if kernel is None or kernel.length == math.inf else kernel.length
 
 
 class Seen(NamedTuple):

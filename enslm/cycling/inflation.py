@@ -8,6 +8,8 @@ expectation, the degrees of freedom for signal.
 
 import math
 
+import numpy as np
+
 from ..core.runs import Array
 from ..inversion.terms import BackgroundTerm
 from ..linearise.jacobians import Jacobian
@@ -23,6 +25,8 @@ LEAST, MOST = 0.93, 3.0
 """The limits of the factor. It may take back some of the finite-size term's inflation, but not all."""
 MARGIN = 1.01
 """The inflation that is left where the factor takes back all that it may."""
+INFORMED = 0.5
+"""A cell whose spread the analysis lowers by this share of the observations' own fall gets the whole inflation."""
 
 
 class FiniteSizeTerm(BackgroundTerm):
@@ -36,6 +40,32 @@ class FiniteSizeTerm(BackgroundTerm):
 
     def costs(self, controls: list[Array], jacobian: Jacobian, j: int) -> list[float]:
         return [0.5 * self.nu * math.log1p(jacobian.dot(z, z) / self.nu) for z in controls]
+
+
+def shares_of_inflation(before: Array, after: Array, seen: float, signal: float, added: float) -> Array:
+    """For each cell, as rows: the logarithm of the fall in its spread, its share of the inflation, and `added`.
+
+    Inflation makes up for what an analysis takes away in error, so a cell that the observations hardly reach gets
+    hardly any.
+
+    Args:
+        before: the members before the analysis.
+        after: and after it.
+        seen: the sum of the whitened observations' variances before it.
+        signal: and after it.
+        added: the logarithm of the inflation that the finite-size term has applied to every cell.
+    """
+    variances = [np.var(members, axis=0) + 1e-300 for members in (before, after)]
+    fall = np.maximum(0.5 * np.log(variances[0] / variances[1]) + added, 0)
+    typical = max(0.5 * math.log(max(seen, 1e-300) / max(signal, 1e-300)) + added, 1e-9)
+    return np.array([fall, np.minimum(fall / (INFORMED * typical), 1), np.full(fall.size, added)])
+
+
+def factors(inflation: float, shares: Array) -> Array:
+    """On each cell's anomalies. Short of the whole share, a cell is at most relaxed to its prior spread."""
+    fall, share, added = shares
+    growth = share * (math.log(inflation) + added)
+    return np.exp(np.where(share < 1, np.minimum(growth, fall), growth) - added)
 
 
 def adapt(factor: float, figures: Figures, cycles: int) -> float:

@@ -1,25 +1,29 @@
 """How a cycled run is set up, and what passes from one cycle to the next."""
 
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ..background.ensemble import Ensemble
 from ..core.errors import InputError, check_choice, check_integer, check_number, warn
 from ..core.runs import Array
 from ..core.settings import parse_settings
-from ..localisation.taper import AUTO, check_localization
+from ..localisation.taper import AUTO, Widths, check_localization
 from ..methods import METHODS, Method
 from .problem import TimeProblem
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
+ON_TIME = 1e-9
+"""A time that is this share of an interval late, as by rounding, still belongs to it."""
 MEMBERS, ITERATIONS = 20, 20
 """The defaults: the ensemble's size, and the most iterations of the loop in one window."""
-SPANNED = 3
-"""Up to this many unknowns for each member, an `Ensemble` is not localised unless that is asked for."""
+SPANNED, SPANNED_IN_FORMAT_1 = 2, 3
+"""Up to this many unknowns for each member, the members are not localised unless that is asked for."""
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,13 @@ class CycleSettings:
     static: float
     inflation: float | None
     """None adapts it."""
-    localization: float | str | None
+    localization: Widths
     ends: tuple[int, ...]
     """The last observation time of each cycle."""
+    starts: tuple[int, ...]
+    """The time at which each cycle's window starts."""
+    pooled_times: bool
+    """Whether all the times of a cycle share one analysis, in place of each having the filter's own."""
     gross_error: float | None
 
 
@@ -69,6 +77,29 @@ class Carried:
         return cls(int(arrays["done"]), members, arrays["final"], float(arrays["inflation"]), memory)
 
 
+def _by_count(count: int, window: int, shift: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The ends and the starts of the windows."""
+    ends = (*range(shift, count, shift), count)
+    return ends, tuple(max(end - window, 0) for end in ends)
+
+
+def _by_interval(whole: TimeProblem, window: int, interval: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The same, where a cycle takes in the times up to the next multiple of an interval from the background's."""
+    schedule = whole.schedule
+    if isinstance(interval, str | timedelta | np.timedelta64):
+        if schedule.labels.dtype.kind not in "MmO":
+            raise InputError("The times are numbers, so interval must be a number too.")
+        try:
+            interval = pd.Timedelta(interval) / pd.Timedelta(schedule.time_unit)
+        except ValueError:
+            raise InputError(f"interval must be a number or a duration such as '1D', not {interval!r}.") from None
+    check_number("interval", interval)
+    elapsed = np.array(schedule.times[1:]) - schedule.times[0]
+    cycles = np.maximum(np.ceil(elapsed / interval - ON_TIME), 1)
+    ends = tuple(np.searchsorted(cycles, np.unique(cycles), "right").tolist())
+    return ends, ((0,) * max(window, 1) + ends)[: len(ends)]
+
+
 def checked_settings(
     whole: TimeProblem,
     method: str,
@@ -77,7 +108,7 @@ def checked_settings(
     members: int | None,
     static: float,
     inflation: float | str | None,
-    localization: float | str | None,
+    localization: Widths,
     options: dict[str, Any],
     interval: object = None,
     gross_error: float | None = None,
@@ -96,8 +127,18 @@ def checked_settings(
         raise InputError("A static covariance comes from a Gaussian or a Sampler. Give one, or leave static at 0.")
     if inflation not in ("auto", None):
         check_number("inflation", inflation)
-    width = check_localization(ensemble.localization if localization is None and ensemble else localization)
-    if width == AUTO and localization is None and (weak or whole.size <= SPANNED * members):
+    if gross_error is not None:
+        check_number("gross_error", gross_error)
+    if interval is not None and shift != 1:
+        raise InputError("interval and shift both set the length of a cycle. Give one of them.")
+    old = whole.context.checkpoint_format == 1  # which localised only an Ensemble unasked, and screened nothing
+    default = ensemble.localization if ensemble else None if old or static else AUTO
+    width = check_localization(default if localization is None else localization)
+    if (
+        width == AUTO
+        and localization is None
+        and (weak or whole.size <= (SPANNED_IN_FORMAT_1 if old else SPANNED) * members)
+    ):
         width = None  # so many members span the growing modes, and localisation could only harm
     if weak and method != "slm":
         raise InputError("model_error works with method='slm' only. Drop one of them.")
@@ -122,6 +163,11 @@ def checked_settings(
         float(static),
         factor,
         None if static == 1 else width,
-        (*range(int(shift), whole.schedule.count, int(shift)), whole.schedule.count),
-        gross_error,
+        *(
+            _by_count(whole.schedule.count, window, int(shift))
+            if interval is None
+            else _by_interval(whole, window, interval)
+        ),
+        interval is not None,
+        None if old else gross_error,
     )

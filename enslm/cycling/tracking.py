@@ -1,5 +1,6 @@
 """Localisation in cycling: its width, and where in the window's first state an observation belongs."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Hashable
@@ -11,14 +12,18 @@ from ..core.runs import Array, Runs
 from ..forward.points import MatrixFunction, PointOperator
 from ..forward.trajectory import Leg
 from ..grids.layers import Layers, Sensed
+from ..localisation.axes import HORIZONTAL
 from ..localisation.choice import REMEMBERED, Chooser
 from ..localisation.seams import seam_evidence, wrapping
 from ..localisation.taper import AUTO, NO_LOCALISATION, Localisation, Widths
 from ..observations.schedule import Schedule
 from .problem import TimeProblem
+from .reach import Reach
 
 SCORE_EVERY = 5
 """Widths are scored at every fifth time, which may cost a run of the members."""
+REACH_REMEMBERED = 0.8
+"""The members' earlier evidence fades by this factor, since the first members are not like the later ones."""
 EARLY, FOLLOW_EVERY = 50, 10
 """An impulse is followed at each of the first times, and then at every tenth."""
 IMPULSE = 0.01
@@ -41,10 +46,17 @@ class Tracker:
     def __init__(self, whole: TimeProblem, asked: Localisation) -> None:
         assert asked.geometry is not None and asked.positions is not None
         self.whole, self.geometry, self.positions = whole, asked.geometry, asked.positions
+        self.by_members = asked.distances.get(HORIZONTAL) == AUTO and whole.context.checkpoint_format > 1
+        """Whether the members choose the horizontal width. Any other that is open is left to the innovations."""
         self.asked = asked
         """With the positions of every time's observations."""
         self.latest = NO_LOCALISATION
-        self.chooser = Chooser(asked, np.unique(asked.positions[:NETWORK_SAMPLE], axis=0) if asked.undecided else None)
+        self.ends: tuple[int, ...] | None = None
+        """The last time of each cycle, where a cycle is not one time."""
+        network = np.unique(asked.positions[:NETWORK_SAMPLE], axis=0) if asked.undecided else None
+        self.chooser = Chooser(asked, network)
+        if self.by_members:
+            self.chooser.scores.pop(HORIZONTAL, None)
         self.may_wrap = asked.geometry.indexed and asked.width == AUTO
         """Whether it has to find out which axes are periodic."""
 
@@ -79,6 +91,9 @@ class Tracker:
         if chosen.undecided:
             yield from self._learn(memory, chosen, members, leg, inflation, outputs, bool(lags.any()))
             chosen = self.chooser.chosen(memory, chosen)
+        if self.by_members:
+            width = self._reach(memory, members, newest)
+            chosen = chosen.with_distances(chosen.distances | {HORIZONTAL: width if width < math.inf else None})
         chosen = self.latest if _same_taper(chosen, self.latest) else chosen  # which has its kernel and sites
         if chosen.kernel is None:
             return NO_LOCALISATION
@@ -94,6 +109,24 @@ class Tracker:
         self.latest = chosen if unmoved else dataclasses.replace(chosen, positions=positions)
         return self.latest
 
+    def _reach(self, memory: dict[str, Array], members: Array, newest: int) -> float:
+        """The horizontal half-width, with the members' evidence added now and then."""
+        if "reach" not in memory or (self._is_due(newest) and memory["reached"] != newest):
+            asked, columns = self.asked, np.flatnonzero(self.asked.columns(HORIZONTAL))
+            layers = np.zeros(len(self.geometry.points)) if asked.layers is None else asked.layers.of_cells
+            reach = Reach(self.geometry.points[:, columns], layers, asked.shape)
+            errors = reach.errors(members, self.whole.context.rng("reach"))
+            memory["reach errors"] = errors + REACH_REMEMBERED * memory.get("reach errors", 0 * errors)
+            last = float(memory["reach"]) if "reach" in memory else None
+            memory["reach"] = np.array(reach.best(memory["reach errors"], float(memory.get("seen", 1.0)), last))
+            memory["reached"] = np.array(newest)
+        return float(memory["reach"])
+
+    def _is_due(self, newest: int) -> bool:
+        """At each of the first cycles, and then now and then."""
+        cycle = newest if self.ends is None else bisect.bisect_left(self.ends, newest) + 1
+        return cycle < SCORE_EVERY or cycle % SCORE_EVERY == 0
+
     def _learn(
         self,
         memory: dict[str, Array],
@@ -107,8 +140,9 @@ class Tracker:
         """Now and then, add to the evidence. Layers are related at each of the first times too, as balances set in."""
         schedule, newest = self.whole.schedule, leg.observe[-1]
         due = newest % SCORE_EVERY == 0 or not self.chooser.has_scored(memory)
-        relate = asked.layers is not None and (due or newest < SCORE_EVERY or "layers" not in memory)
+        relate = asked.layers is not None and (due or self._is_due(newest) or "layers" not in memory)
         modelled = lagged or schedule.reader.operator is not None
+        due &= bool(self.chooser.scores)
         if outputs is None and (due or (relate and modelled)):
             outputs, _ = yield from self.whole.propagate(members, leg, (0, "width"), schedule.rows(leg.observe).size)
         if relate:
@@ -118,7 +152,7 @@ class Tracker:
 
     def _wrap(self, memory: dict[str, Array], members: Array, newest: int) -> None:
         """Close the axes of a plain array whose ends the members have shown to be neighbours."""
-        if newest % SCORE_EVERY == 0 or newest < SCORE_EVERY or "seams" not in memory:
+        if self._is_due(newest) or "seams" not in memory:
             evidence = seam_evidence(self.geometry, members)
             memory["seams"] = evidence + REMEMBERED * memory.get("seams", 0 * evidence)
         periods: dict[Hashable, float | None] = wrapping(self.geometry, memory["seams"])

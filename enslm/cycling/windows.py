@@ -18,17 +18,20 @@ from ..inversion.parts import Analysis, AnalysisSettings, Policy, Request
 from ..inversion.routes import SMALL
 from ..inversion.survey import Survey
 from ..inversion.terms import BackgroundTerm
-from ..localisation.taper import NO_LOCALISATION
+from ..localisation.taper import NO_LOCALISATION, Localisation
 from ..problem.flat import FlatProblem
-from .figures import Figures, Seen, WindowEstimate
+from .figures import Figures, Seen, WindowEstimate, half_width
 from .inflation import FiniteSizeTerm
 from .problem import FATAL, TimeProblem
 from .refinement import refined_members
+from .screening import Screened, screened
 from .settings import Carried, CycleSettings
 from .tracking import Tracker
 
-ENSEMBLE_STEP = 1e-4
-"""The difference step along carried members, whose spread can be small beside the state's rounding."""
+ENSEMBLE_STEP, STEP_IN_FORMAT_1 = 0.05, 1e-4
+"""The difference step along carried members, in their spreads. It must rise above single precision's rounding."""
+SUSPECT = 1.5
+"""Innovations of up to this RMS, in observation errors, are no surprise whatever the background's spread."""
 TOLERANCE, ENSEMBLE_TOLERANCE = 0.05, 0.6
 """In posterior standard deviations. A carried ensemble's sampling error dwarfs a tight one."""
 TYPICAL_OBSERVATIONS = 40
@@ -52,23 +55,60 @@ class WindowAnalyser:
         """Analyse the members at the leg's start with its observations, from a first iterate if there is one."""
         if self.whole.schedule.rows(leg.observe).size == 0 and not self.weak:
             return (yield from self._run_on(members, members.mean(axis=0), leg, Figures()))
-        window = yield from self._problem(carried, members, leg)
-        if isinstance(self.settings.options, AnalysisSettings):
-            return (yield from self._by_the_loop(window, leg, guess, carried))
-        return (yield from self._by_a_baseline(window, leg))
-
-    def _problem(self, carried: Carried, members: Array, leg: Leg) -> Runs[FlatProblem]:
-        first, share, inflation = self.whole.prior, self.settings.static, carried.inflation
         localisation = NO_LOCALISATION
         if self.tracker is not None:
-            localisation = yield from self.tracker.place(carried.memory, members, leg._replace(keep=()), inflation)
+            localisation = yield from self.tracker.place(
+                carried.memory, members, leg._replace(keep=()), carried.inflation
+            )
+        window = self.problem(members, leg, localisation, carried.inflation)
+        verdict = None
+        if self.context.checkpoint_format > 1 and window.data.values.size:
+            verdict = yield from self._screened(window, leg, carried)
+        estimate = yield from self.analysed(window, leg, guess, carried, verdict)
+        if estimate.seen is None:
+            return estimate
+        new = leg.observe[leg.observe.index(carried.done + 1) :] if self.settings.pooled_times else leg.observe[-1:]
+        start = estimate.seen.rows.size - self.whole.schedule.rows(new).size
+        return estimate._replace(seen=Seen(*(values[start:] for values in estimate.seen)))
+
+    def analysed(
+        self, window: FlatProblem, leg: Leg, guess: Array | None, carried: Carried, verdict: Screened | None
+    ) -> Runs[WindowEstimate]:
+        """By the loop or by a baseline, without the observations that have been rejected."""
+        window = window if verdict is None else dataclasses.replace(window, data=verdict.data)
+        if isinstance(self.settings.options, AnalysisSettings):
+            estimate = yield from self._by_the_loop(window, leg, guess, carried)
+        else:
+            estimate = yield from self._by_a_baseline(window, leg)
+        if verdict is None or estimate.seen is None:
+            return estimate
+        seen = estimate.seen._replace(weight=estimate.seen.weight * verdict.kept)
+        return estimate._replace(figures=estimate.figures._replace(surprise=verdict.surprise), seen=seen)
+
+    def _screened(self, window: FlatProblem, leg: Leg, carried: Carried) -> Runs[Screened]:
+        """By the background's run. Members of the window's own covariance are run only if an innovation is large."""
+        data, prior, limit, leg = window.data, window.prior, self.settings.gross_error, leg._replace(keep=())
+        (mean,), _ = yield from self.whole.propagate(prior.mean[None], leg, (0, "screen"), data.values.size)
+        sizes, variance = np.abs(mean - data.values) / data.std, np.zeros(mean.size)
+        if sizes.max() > (limit or math.inf) or math.sqrt(np.mean(sizes**2)) > SUSPECT:
+            members = prior.latent(prior.controls(window.members, self.context.rng("screen")))
+            outputs, _ = yield from self.whole.propagate(members, leg, (1, "screen"), data.values.size)
+            variance = outputs.var(axis=0, ddof=1)
+        return screened(data, mean, variance, 1.0, limit, carried.memory)
+
+    def problem(self, members: Array, leg: Leg, localisation: Localisation, inflation: float) -> FlatProblem:
+        """The inverse problem for the state at the leg's start."""
+        first, share = self.whole.prior, self.settings.static
         mean = members.sum(axis=0) / len(members)
         prior = Prior(mean, first.root if share == 1 else EnsembleRoot(members, mean, inflation), first.transform)
         if 0 < share < 1:
             assert isinstance(prior.root, EnsembleRoot)
             flow: Root = prior.root if localisation.kernel is None else localised_root(prior.root, localisation.kernel)
-            root = sum_root([first.root, flow], [share, 1 - share])
-            prior = Prior(mean, root, first.transform, anomalies=inflation * (members - mean))
+            anomalies = inflation * (members - mean)
+            if self.context.checkpoint_format > 1:  # without the static share, each analysis would only shrink them
+                static = first.root.apply(first.controls(len(members), self.context.rng("static members")))
+                anomalies = math.sqrt(1 - share) * anomalies + math.sqrt(share) * static
+            prior = Prior(mean, sum_root([first.root, flow], [share, 1 - share]), first.transform, anomalies=anomalies)
             localisation = NO_LOCALISATION
         route = self.settings.options.route if isinstance(self.settings.options, AnalysisSettings) else None
         return self.whole.window(prior, leg, self.settings.members, route, localisation, cycled=True)
@@ -84,7 +124,8 @@ class WindowAnalyser:
             loose = ENSEMBLE_TOLERANCE * max(1.0, math.sqrt(observations / TYPICAL_OBSERVATIONS))
             options = dataclasses.replace(options, tolerance=loose if self.ensemble_only else TOLERANCE)
         if self.ensemble_only and options.difference_step is None and (localised or options.route is None):
-            options = dataclasses.replace(options, difference_step=ENSEMBLE_STEP)
+            step = ENSEMBLE_STEP if self.context.checkpoint_format > 1 else STEP_IN_FORMAT_1
+            options = dataclasses.replace(options, difference_step=step)
         return options
 
     def _freedom(self, window: FlatProblem) -> float:
@@ -116,7 +157,9 @@ class WindowAnalyser:
             length = precision * jacobian.dot(point.control, point.control)
             figures = Figures.of_fit(analysis.first.misfit, point.misfit, length, len(self.context.history))
             figures = figures._replace(
-                inflation=carried.inflation / math.sqrt(precision), localization=_width(window), freedom=freedom
+                inflation=carried.inflation / math.sqrt(precision),
+                localization=half_width(window.localisation.kernel),
+                freedom=freedom,
             )
         figures = figures._replace(status=analysis.stop.status)
         if refine:
@@ -130,14 +173,9 @@ class WindowAnalyser:
         return estimate._replace(control=point.control, seen=seen)
 
     def _seen(self, window: FlatProblem, leg: Leg, before: Array, after: Array) -> Seen:
-        """Of the leg's last time."""
-        rows, weights = (
-            self.whole.schedule.members[leg.observe[-1]],
-            window.data.errors.weights(window.data.misfit(after)),
-        )
-        newest = slice(after.size - rows.size, None)
+        weights = window.data.errors.weights(window.data.misfit(after))
         return Seen(
-            rows, before[newest], after[newest], np.ones(rows.size) if weights is None else weights[newest] ** 2
+            self.whole.schedule.rows(leg.observe), before, after, np.ones(after.size) if weights is None else weights**2
         )
 
     def _estimate(self, window: FlatProblem, analysis: Analysis, leg: Leg, figures: Figures) -> Runs[WindowEstimate]:
@@ -169,13 +207,9 @@ class WindowAnalyser:
         figures = figures._replace(
             signal=float(misfits.var(axis=0, ddof=1).sum()),
             inflation=root.inflation if isinstance(root, EnsembleRoot) else 1.0,
-            localization=_width(window),
+            localization=half_width(window.localisation.kernel),
         )
         seen = self._seen(window, leg, solution.first_prediction, outputs.mean(axis=0))
         return WindowEstimate.of_members(leg.keep, states, figures._replace(status=solution.stop.status))._replace(
             seen=seen
         )
-
-
-def _width(window: FlatProblem) -> float:
-    return 0.0 if window.localisation.kernel is None else window.localisation.kernel.length

@@ -105,9 +105,7 @@ IN_TIME = Observations(
 @pytest.mark.parametrize("method", METHODS)
 def test_cycling_works_or_is_refused(method, kind, extra):
     transform = "log" if kind == "sampler" and "static" not in extra else None
-    refused = ("static" in extra and kind == "localised") or (
-        "model_error" in extra and (method, kind) != ("slm", "matern")
-    )
+    refused = ("static" in extra and kind == "localised") or ("model_error" in extra and (method != "slm" or transform))
     if refused:
         with pytest.raises(enslm.InputError, match=r"static|model_error"):
             enslm.cycle(Decay(), background(kind, transform), IN_TIME, 2, method=method, **extra)

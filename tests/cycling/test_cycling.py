@@ -134,7 +134,10 @@ def error_of(twin, model, background=None, **options):
 def test_a_hybrid_rescues_a_small_ensemble(twin):
     background = Gaussian(twin.background.mean, std=0.7)
     with pytest.warns(enslm.EnslmWarning, match="diverged"):
-        assert cycle(Lorenz96(), background, twin.observations, members=6).status is enslm.Status.DIVERGED
+        assert (
+            cycle(Lorenz96(), background, twin.observations, localization="none", members=6).status
+            is enslm.Status.DIVERGED
+        )
     assert error_of(twin, Lorenz96(), background, members=6, static=0.4) < 0.65
 
 
