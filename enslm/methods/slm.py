@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.runs import Array, Context, Runs, succeeded
 from ..inversion.analyse import analyse
+from ..inversion.appeal import appealed
 from ..inversion.checking import check
 from ..inversion.effects import without_effect
 from ..inversion.parts import AnalysisSettings, Policy, Request
@@ -32,7 +33,8 @@ def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solu
     """Find the estimate, and check it by running its members."""
     problem = yield from (problem.settled if settings.route == "local" else problem.drawn)(context)
     request = Request(problem, settings, context, _policy(problem, context), start=problem.start)
-    analysis, posterior, members = yield from check((yield from analyse(request)))
+    found = yield from appealed((yield from analyse(request)))
+    analysis, posterior, members = yield from check(found)
     point, first, notes = analysis.minimum.point, analysis.first.prediction, analysis.notes
     if problem.start is not None and not np.array_equal(analysis.first.latent, problem.prior.mean):
         first, notes = yield from _background_run(problem, context, first, notes)

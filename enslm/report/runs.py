@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.runs import Array
+from ..core.status import Status
 from ..results import netcdf
 from ..results.run import Run
 from .drawing import label, log_if_wide, plain
@@ -35,6 +36,12 @@ def draw_hovmoller(figure: Figure, run: Run) -> None:
         axis.set(xlabel=label(field[dim], dim), ylabel=clock, title=title, facecolor="0.8")
 
 
+def _unconverged(run: Run) -> Array:
+    """Which times' analyses did not converge. A file of an earlier release does not say."""
+    failures = [status.value for status in Status if not status.success]
+    return np.isin(run.history["status"], failures) if "status" in run.history else np.zeros(0, bool)
+
+
 def draw_errors(figure: Figure, run: Run) -> None:
     """Error and spread, the fit to the observations, and any parameters, against time."""
     times, clock = _clock(run)
@@ -42,12 +49,15 @@ def draw_errors(figure: Figure, run: Run) -> None:
     figure.set_size_inches(11, 4.4 + 2 * len(names))
     errors, fit, *others = figure.subplots(2 + len(names), sharex=True)
     seen = history["observations"] > 0
-    for axis, keys in ((errors, ("rmse", "spread")), (fit, ("innovation_rms", "residual_rms"))):
+    for axis, keys in ((errors, ("rmse", "spread")), (fit, ("innovation_rms", "residual_rms", "surprise"))):
         shown = [history[key].where(seen | (axis is errors)) for key in keys if key in history]
         for values in shown:
             axis.plot(times, values, linewidth=0.9, label=values.attrs["long_name"])
         log_if_wide(axis, shown)
-        axis.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+        if axis is errors and (marked := _unconverged(run)).any():
+            foot = axis.get_xaxis_transform()
+            axis.plot(times[marked], np.full(marked.sum(), 0.04), "|", c="red", transform=foot, label="not converged")
+        axis.legend(frameon=False, ncols=3 if axis is errors else 2, loc="lower center", bbox_to_anchor=(0.5, 1))
     for axis, name in zip(others, names):
         value, band = (run.parameters[key].values.reshape(times.size, -1)[:, 0] for key in (name, f"{name}_spread"))
         axis.plot(times, value)

@@ -73,6 +73,18 @@ def test_a_curved_model_and_its_members(options):
     assert result.diagnostics["members_chi_squared"] < 1.5
 
 
+@pytest.mark.parametrize("size", [3, 80])
+@pytest.mark.parametrize("derivatives", [{}, {"jacobian": lambda x: np.diag(np.exp(x))}])
+def test_a_value_that_only_the_linearised_model_cannot_reach_is_no_outlier(size, derivatives):
+    truth = np.append([2.3, 2.0], np.linspace(-1, 0.5, size))
+    y = np.exp(truth)
+    y[-1] = 500
+    observations = Observations(y, std=0.02, robust=True)
+    result = solve(Problem(Forward(np.exp, **derivatives), Gaussian(0 * truth, std=1), observations))
+    assert_found(result, [-1])
+    np.testing.assert_allclose(result.analysis[:-1], truth[:-1], atol=0.02)
+
+
 def test_an_outlier_that_a_localised_field_could_bend_to(rng):
     members, truth, chords = ring(60, 20, rng)
     y = truth[::3] + 0.01 * rng.standard_normal(20)
