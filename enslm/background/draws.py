@@ -10,6 +10,7 @@ from ..core.errors import InputError, ModelError, warn
 from ..core.runs import DRAWS, Array, Batch, Context, Key, Runs, succeeded
 from ..forward.operator import FlatFunction, OutputError, Ticket
 from ..grids.layout import Layout, State
+from .screening import MemberScreen, check_draw
 from .transforms import Transform
 
 CALLS, LEAST_CALL, PIECE = 16, 10, 2**21
@@ -49,7 +50,13 @@ class Draws:
 
     def __init__(self, generator: Generator, size: int | None, limit: int | None, name: str) -> None:
         self.generator, self.size, self.limit, self.name = generator, size, limit, name
-        self.asked = self.failed = self._batches = self._fruitless = 0
+        self.asked = self._kept = self._batches = self._fruitless = 0
+        self._screen, self._warned = MemberScreen(), False
+
+    @property
+    def failed(self) -> int:
+        """The members that were asked for, and not kept."""
+        return self.asked - self._kept
 
     @property
     def remaining(self) -> float:
@@ -70,12 +77,17 @@ class Draws:
             rows = outputs.reshape(calls * size, cells + 1)
             parts.append(rows[rows[:, 0] == 1, 1:])
             self._batches, self.asked, count = self._batches + 1, self.asked + len(rows), count - len(rows)
-            self.failed += len(rows) - len(parts[-1])
+        rows = np.vstack([np.empty((0, cells)), *parts])
+        if not self._kept and len(rows) > 2:
+            check_draw(rows)
+        rows = self._screen.sound(rows)
+        self._kept += len(rows)
         if parts:
-            self._fruitless = 0 if any(map(len, parts)) else self._fruitless + 1
-            if self._fruitless == HOPELESS and self.asked > self.failed:
-                warn(f"The Sampler keeps failing, so the run goes on with the members it has. {self._why(context)}")
-        return np.vstack([np.empty((0, cells)), *parts])
+            self._fruitless = 0 if len(rows) else self._fruitless + 1
+        if self._kept and not self._warned and (self._fruitless == HOPELESS or self.failed > self._kept):
+            self._warned = True
+            warn(f"The Sampler keeps failing, so the run goes on with the members it has. {self._why(context)}")
+        return rows
 
     def at_least(self, least: int, wanted: int, context: Context, purpose: Key = ()) -> Runs[Array]:
         """A draw that is made up to `least` members if some fail, as far as the generator and the limit allow."""
@@ -91,12 +103,13 @@ class Draws:
             context.gave_up = True
             message = f"Only {len(rows)} of the Sampler's {self.asked} members are usable, and {least} are needed."
             raise (ModelError if context.last_draw_failure else InputError)(f"{message} {self._why(context)}")
-        check_draw(rows)
         return rows
 
     def _why(self, context: Context) -> str:
         if context.last_draw_failure:
             return f"The last error: {context.last_draw_failure}"
+        if self._screen.reason:
+            return self._screen.reason
         if self.failed:
             return "The others hold NaN or infinite values where the mean has none. Give both one mask."
         return "Raise max_draws."
@@ -104,27 +117,3 @@ class Draws:
     def notes(self) -> dict[str, object]:
         """What the result says of the draws."""
         return {"draws": self.asked, "failed_draws": self.failed}
-
-
-def check_draw(anomalies: Array) -> None:
-    """Refuse members that do not vary or that repeat, or whose mean is far off in a quarter of the cells."""
-    offset, std = anomalies.mean(axis=0), anomalies.std(axis=0)
-    if not std.any():
-        raise InputError(
-            "The Sampler's members are all equal. draw(rng, size) must use rng to vary them, and a Program {{seed}}."
-        )
-    marks = anomalies @ np.cos(np.arange(anomalies.shape[1]))
-    if len(marks) >= 2 * LEAST_CALL and _repeats(marks):
-        raise InputError(
-            "The Sampler returns the same members in every call. draw(rng, size) must take all its randomness from "
-            "rng, and a Program from {{seed}}. For fixed members, use Ensemble(members)."
-        )
-    far = std * max(1.0, 20 / np.sqrt(len(anomalies)))  # one standard deviation, and 20 standard errors
-    if np.mean(np.abs(offset) > far) > 0.25:
-        raise InputError("The Sampler's members are not centred on its mean. Return whole members, not anomalies.")
-
-
-def _repeats(marks: Array) -> bool:
-    """Whether the members come round again in the same order. Those of a discrete prior also repeat, but not so."""
-    periods = np.flatnonzero(marks[1 : len(marks) - LEAST_CALL + 1] == marks[0]) + 1
-    return any(np.array_equal(marks[period:], marks[:-period]) for period in periods[periods <= len(marks) // 2])

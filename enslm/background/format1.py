@@ -21,7 +21,7 @@ class _InProcess(Draws):
         rng, in_loop = context.rng(*purpose), len(purpose) > 1
         piece = max(PIECE // self.generator.mean.size, 100) if in_loop else count
         rows = np.vstack([self.generator.anomalies(rng, min(piece, count - k)) for k in range(0, count, piece)])
-        self.asked += count
+        self.asked, self._kept = self.asked + count, self._kept + int(succeeded(rows).sum())
         return rows[succeeded(rows)]
 
     def fresh(self, count: int, context: Context, purpose: Key = ()) -> Runs[Array]:

@@ -82,13 +82,13 @@ class Regression(NamedTuple):
 
 
 class RegressionRoot(Root):
-    """The root of a given regression, scaled to `std`."""
+    """The root of a given regression, with each cell multiplied by `scale`."""
 
     principal = False
 
-    def __init__(self, std: Array, regression: Regression) -> None:
-        self.std, self.regression = std, regression
-        self.size = self.rank = std.size
+    def __init__(self, scale: Array, regression: Regression) -> None:
+        self.scale, self.regression = scale, regression
+        self.size = self.rank = scale.size
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_factor"}
@@ -106,11 +106,11 @@ class RegressionRoot(Root):
     def apply(self, z: Array) -> Array:
         x = np.empty(z.shape)
         x[..., self.regression.order] = self._factor.solve((z * self.regression.noise).T).T
-        x *= self.std
+        x *= self.scale
         return x
 
     def adjoint(self, x: Array) -> Array:
-        return self._factor.solve((x * self.std)[..., self.regression.order].T, "T").T * self.regression.noise
+        return self._factor.solve((x * self.scale)[..., self.regression.order].T, "T").T * self.regression.noise
 
 
 class NeighbourRoot(RegressionRoot):
@@ -119,7 +119,7 @@ class NeighbourRoot(RegressionRoot):
     kernel: Kernel
 
     def __init__(self, std: Array, kernel: Kernel) -> None:
-        self.std, self.kernel = std, kernel
+        self.scale, self.std, self.kernel = std, std, kernel
         self.size = self.rank = std.size
 
     @cached_property

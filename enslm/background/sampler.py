@@ -103,5 +103,5 @@ class Sampler(Background):
         unknown: Unknown = Pooled(draws, self._costly)
         if self._plain:
             unknown = Plain(draws, self._size, self._debias, bool(self._pool))
-        options = self._size, self._limit, self._debias, self._plain and self._pool, self._plain, self._identity
+        options = self._size, self._debias, self._plain and self._pool, self._plain, self._identity
         return dataclasses.replace(undrawn, unknown=unknown, fingerprint=options)

@@ -4,6 +4,7 @@ The loop keeps the controls z of the first draw's root, x = b + L z, so that no 
 root K has controls of its own, u = inv(K) L z, in which the term is |u|^2 / 2 and the step is solved.
 """
 
+import copy
 import dataclasses
 import math
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..background.learning.roots import LearntRoot
+from ..background.learning.roots import SUMMED, LearntRoot
 from ..background.prior import Prior
 from ..background.unknown import Pooled
 from ..core.quadratic import Quadratic, half_square
@@ -20,7 +21,7 @@ from ..core.status import Status, Stop
 from ..linearise.jacobians import ColumnJacobian, Jacobian, ProductJacobian
 from ..observations.data import Data
 from .parts import Minimum, Posterior
-from .posteriors import root_posterior
+from .posteriors import root_posterior, sample_spread
 from .terms import BackgroundTerm, MapQuadratic
 
 FORMED = 2**22
@@ -167,13 +168,23 @@ class LearntTerm(BackgroundTerm):
 
     def _spread_for(self, jacobian: Jacobian) -> Array:
         if self._spread is None or self._spread[0] is not jacobian:
-            self._spread = jacobian, self._plain_posterior(jacobian, SCOUTS, self.context.rng("scouts")).spread
+            rng, root = self.context.rng("scouts"), self.frame.root
+            self._spread = jacobian, self._plain_posterior(jacobian, SCOUTS, rng).spread
+            images = self.frame.jacobian(jacobian).apply(rng.standard_normal((SCOUTS, root.rank)))
+            self.learner.noise = 1 / max(float(np.median(np.mean(images**2, axis=0))), 1e-300)
         return self._spread[1]
 
     def _plain_posterior(self, jacobian: Jacobian | None, size: int, rng: np.random.Generator) -> Posterior:
         prior = dataclasses.replace(self.prior, root=self.frame.root)
         own = None if jacobian is None else self.frame.jacobian(jacobian)
-        return root_posterior(prior, Minimum(None, own), size, rng)  # type: ignore[arg-type]
+        twin = copy.deepcopy(rng)
+        posterior = root_posterior(prior, Minimum(None, own), size, rng)  # type: ignore[arg-type]
+        if prior.root.size <= SUMMED:
+            return posterior
+        # The root's variances are known only roughly, so nothing can be subtracted from them.
+        before = sample_spread(prior.root.apply(prior.controls(size, twin)))
+        shrinkage = np.divide(sample_spread(posterior.anomalies), before, out=np.zeros_like(before), where=before > 0)
+        return posterior._replace(spread=np.minimum(shrinkage, 1) * prior.root.std)
 
     def costs(self, controls: list[Array], jacobian: Jacobian, j: int) -> list[float]:
         return [half_square(self.frame.own(z)) for z in controls]

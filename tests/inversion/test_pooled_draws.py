@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from enslm import EnslmWarning, Forward, Gaussian, ModelError, Observations, Problem, Sampler, solve
 from references import kalman, lorenz_case, rms, varying_covariance
@@ -34,7 +35,7 @@ def test_500_draws_at_any_size(n, route):
     assert result.success and result.diagnostics["route"] == route and result.evaluations < 100
     assert result.diagnostics["draws"] == sum(case.sizes) == 500
     assert len(set(result.history.sample_size.values)) >= 3
-    assert case.distance(result) < 0.1 and rms(result.spread / case.sd - 1) < 0.06
+    assert case.distance(result) < 0.1 and np.abs(result.spread / case.sd - 1).max() < 0.15
 
 
 @pytest.mark.parametrize("form", ["jacobian", "adjoint"])
@@ -95,6 +96,42 @@ def test_failed_calls_and_members_are_counted_and_left_out():
     drawn, failed = result.diagnostics["draws"], result.diagnostics["failed_draws"]
     assert result.success and result.failures == 0 and case.distance(result) < 0.1
     assert drawn == sum(case.sizes) == 900 and 150 < failed == drawn - result.history.sample_size[-1]
+
+
+@pytest.mark.parametrize("bad", [-999.0, 9.97e36])
+def test_members_with_markers_are_left_out(bad):
+    case = ring_case(40)
+
+    def marked(rng, size):
+        members = case.draw(rng, size)
+        members[rng.random(size) < 0.02, 7] = bad
+        return members
+
+    with pytest.warns(EnslmWarning, match="missing-value markers"):
+        result = case.solve(draw=marked, sampler={"max_draws": 500})
+    assert 3 < result.diagnostics["failed_draws"] < 20 and case.distance(result) < 0.1
+
+
+def test_copies_from_an_archive_do_not_count_as_draws():
+    case = ring_case(40)
+    archive = case.draw(np.random.default_rng(0), 30)
+    with pytest.warns(EnslmWarning, match="copies of earlier ones"):
+        result = case.solve(draw=lambda rng, size: archive[rng.integers(30, size=size)])
+    assert result.history.sample_size[-1] == 30 and case.distance(result) < 2 * result.diagnostics["sampling_error"]
+
+
+def test_a_scalar_that_bears_on_a_whole_field(rng):
+    root = np.block([[np.linalg.cholesky(varying_covariance(100)), np.full((100, 1), 0.7)], [np.zeros(100), 1]])
+    y = (root @ rng.standard_normal(101))[:100:4] + 0.3 * rng.standard_normal(25)
+    mean, covariance = kalman(np.zeros(101), root @ root.T, np.eye(101)[:100:4], y, 0.09 * np.eye(25))
+
+    def draw(rng, size):
+        members = rng.standard_normal((size, 101)) @ root.T
+        return {"u": members[:, :100], "k": members[:, 100]}
+
+    sampler = Sampler(xr.Dataset({"u": ("x", np.zeros(100)), "k": 0.0}), draw, 500)
+    result, sd = solve(Problem(lambda s: s.u.values[::4], sampler, Observations(y, std=0.3))), covariance[-1, -1] ** 0.5
+    assert abs(result.analysis.k - mean[-1]) < 0.25 * sd and result.spread.k == pytest.approx(sd, rel=0.15)
 
 
 def test_a_generator_that_dies():

@@ -26,6 +26,8 @@ class Learner:
         self.recipe: Recipe | None = None
         self.plain = False
         """Whether the sample covariance is used as it is."""
+        self.noise = math.inf
+        """The variance of a typical observation's error over that of its prediction, once that is known."""
         self.count = 0
         """The members behind `root`. The pool may hold more."""
 
@@ -36,7 +38,7 @@ class Learner:
 
     def learn(self) -> None:
         """Choose the regularisation again, and renew the root."""
-        self.recipe, self.plain = Trial(self.neighbourhoods).best(self.recipe)
+        self.recipe, self.plain = Trial(self.neighbourhoods, self.noise).best(self.recipe)
         if self.plain and self.pool.size > INVERTED:  # it was scored on a part of the cells only
             self.plain = bool((self.pool.spectrum()[0] > JITTER).sum() < SPARE * self.pool.count)
         self.root, self.count = self._root(FOLDS), self.pool.count

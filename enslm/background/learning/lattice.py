@@ -23,6 +23,7 @@ SEAM_GAP, SEAM_SHARE, SIGNIFICANT = 3.0, 0.5, 3.0
 share of theirs, and is so many standard errors."""
 LEAST_STEP = 1e-3
 """Cells that agree entirely still lie apart."""
+SCALARS = 8
 TIE = 1e-9
 
 
@@ -50,6 +51,9 @@ class Lattice:
             for dim, length in lengths.items()
         ]
         self.extent = max((float(np.ptp(axis.points, axis=0).max()) for axis in self.axes), default=0.0) or 1.0
+        few = [np.arange(f.span.start, f.span.stop) for f in self.fields if f.size <= SCALARS < layout.size / 8]
+        self.scalars = np.concatenate([np.empty(0, int), *few])[:SCALARS]
+        """The cells of parameters beside the fields, which may bear on every other cell."""
         islands = _islands(self.fields)
         if islands.any() or not self.axes:
             self.axes.append(Axis(3 * self.extent * islands[:, None]))

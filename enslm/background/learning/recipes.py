@@ -21,7 +21,8 @@ from .lattice import Lattice
 from .pool import Pool
 from .roots import JITTER, SparseInverse
 
-NEIGHBOURS = 30
+NEIGHBOURS, MORE_NEIGHBOURS, FEW_CELLS = 30, 60, 2000
+"""A small state with several axes gets more, since smooth fields need them there. The cost is cubic in them."""
 AT_ONCE, COMPARED = 256, 2**23
 """The neighbourhoods that are regressed together, and the correlations that are ranked together."""
 SHIFTS_ON_A_LINE, SHIFTS = (1, 2, 3), (1, 2)
@@ -53,16 +54,19 @@ class Neighbourhoods:
 
     def __init__(self, lattice: Lattice, pool: Pool) -> None:
         self.lattice, self.pool = lattice, pool
-        self.order, self.width = coarse_to_fine(lattice.points), min(NEIGHBOURS, pool.size - 1)
+        most = MORE_NEIGHBOURS if len(lattice.axes) > 1 and pool.size <= FEW_CELLS else NEIGHBOURS
+        order, self.width = coarse_to_fine(lattice.points), min(most, pool.size - 1)
+        self.order = np.concatenate([lattice.scalars, order[~np.isin(order, lattice.scalars)]])
         self._shifts: dict[tuple[int, int], Array] = {}
 
     @cached_property
     def nearest(self) -> Array:
-        """Of every place."""
-        places = np.full((self.order.size, self.width + 1), -1, np.int32)
-        places[:, -1] = np.arange(self.order.size)
-        for rows, found in earlier_neighbours(self.lattice.points[self.order], self.width):
-            places[rows, : found.shape[1]] = np.where(found < rows[:, None], found, -1)
+        """Of every place. Any scalars come first in the order, and first in every neighbourhood."""
+        count, every = self.lattice.scalars.size, np.arange(self.order.size)
+        places = np.full((every.size, count + self.width + 1), -1, np.int32)
+        places[:, :count], places[:, -1] = np.where(every[:count] < every[:, None], every[:count], -1), every
+        for rows, found in earlier_neighbours(self.lattice.points[self.order[count:]], self.width):
+            places[count + rows, count : count + found.shape[1]] = np.where(found < rows[:, None], count + found, -1)
         return places
 
     def most_correlated(self, rows: Array, count: int, folds: Sequence[int]) -> Array:
@@ -144,7 +148,9 @@ class Neighbourhoods:
             blocks = self.correlation(places[rows], folds, unit)
             if isinstance(recipe, Nearest):
                 copies = [self.copies(places[rows], recipe.strides, folds, unit)]
-                blocks = averaged(blocks, copies) * self.taper(places[rows], recipe.width)
+                blocks = tapered(
+                    averaged(blocks, copies), self.taper(places[rows], recipe.width), self.lattice.scalars.size
+                )
             else:
                 blocks = shrunk(blocks, recipe.shrinkage)
             weights[rows], variance[rows] = regress(blocks, JITTER)
@@ -156,6 +162,13 @@ def averaged(blocks: Array, copies: list[tuple[Array, Array]]) -> Array:
     """The weighted mean of each neighbourhood's correlation and its copies'."""
     weight = sum((weights for _, weights in copies), np.ones(len(blocks)))
     return sum((total for total, _ in copies), blocks) / weight[:, None, None]
+
+
+def tapered(blocks: Array, taper: Array, scalars: int) -> Array:
+    """Taper only what the first cells, which are scalars, leave unexplained."""
+    among = blocks[:, :scalars, :scalars] + JITTER * np.eye(scalars)
+    explained = blocks[:, :, :scalars] @ np.linalg.solve(among, blocks[:, :scalars]) if scalars else 0
+    return explained + taper * (blocks - explained)
 
 
 def shrunk(blocks: Array, share: float) -> Array:

@@ -15,10 +15,10 @@ import scipy.linalg
 
 from ...core.runs import Array
 from .pool import FOLDS
-from .recipes import MostCorrelated, Nearest, Neighbourhoods, Recipe, averaged, regress, shrunk
+from .recipes import MostCorrelated, Nearest, Neighbourhoods, Recipe, averaged, regress, shrunk, tapered
 
-NOISE = 0.02
-"""As a share of each cell's variance. From 0.01 to 0.1 serves about as well."""
+LEAST_NOISE, MOST_NOISE = 1e-5, 0.02
+"""As shares of each cell's variance. Between them it is the observations' own, since accurate ones see finer scales."""
 SAMPLE = 150
 """The cells that are scored. The coarse ones are few and matter much, so they are sampled more densely."""
 INVERTED = 1000
@@ -37,7 +37,8 @@ TRAINING = [tuple(other for other in FOLDS if other != fold) for fold in FOLDS]
 class Trial:
     """Scores recipes on the pool as it stands."""
 
-    def __init__(self, neighbourhoods: Neighbourhoods) -> None:
+    def __init__(self, neighbourhoods: Neighbourhoods, noise: float) -> None:
+        self.noise = min(max(noise, LEAST_NOISE), MOST_NOISE)
         self.neighbourhoods, self.pool = neighbourhoods, neighbourhoods.pool
         edges = np.unique(np.round(np.linspace(0, 1, SAMPLE + 1) ** 2 * self.pool.size).astype(int))
         edges = np.arange(self.pool.size + 1) if self.pool.size <= SAMPLE else edges
@@ -106,19 +107,19 @@ class Trial:
         if isinstance(recipe, Nearest):
             taper = self.neighbourhoods.taper(self.neighbourhoods.nearest[self.rows], recipe.width)
             blocks = averaged(blocks, [self._copies(*along) for along in enumerate(recipe.strides)])
-            blocks *= np.tile(taper, (len(FOLDS), 1, 1))
+            blocks = tapered(blocks, np.tile(taper, (len(FOLDS), 1, 1)), self.neighbourhoods.lattice.scalars.size)
         else:
             kept = np.r_[: recipe.neighbours, -1]
             blocks, held_out = shrunk(blocks[:, kept][:, :, kept], recipe.shrinkage), held_out[:, kept][:, :, kept]
-        weights, variance = regress(blocks, NOISE)
+        weights, variance = regress(blocks, self.noise)
         error = np.column_stack([-weights, np.ones(len(weights))])
-        squares = np.sum(error * ((held_out @ error[..., None])[..., 0] + NOISE * error), axis=1)
+        squares = np.sum(error * ((held_out @ error[..., None])[..., 0] + self.noise * error), axis=1)
         return (np.log(variance) + squares / variance).reshape(len(FOLDS), -1).mean(axis=0)
 
     def _plain_costs(self) -> Array:
         """The same for each of the coarsest cells, given all the earlier ones."""
         cells = self.neighbourhoods.order[:INVERTED]
-        noise, costs = NOISE * np.eye(cells.size), []
+        noise, costs = self.noise * np.eye(cells.size), []
         for fold, folds, unit in zip(FOLDS, TRAINING, self.units):
             scale = np.outer(unit[cells], unit[cells])
             training = self.pool.among(cells[None], folds)[0] * scale
