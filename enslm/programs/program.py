@@ -19,7 +19,7 @@ from ..forward.operator import FlatFunction, Forward, OutputError, Ticket
 from ..grids.layout import MEMBER, Layout, State
 from .inputs import NETCDF, PLACEHOLDER, fill, named_values, seed_from, write_state
 from .outputs import Predictions, read_predictions
-from .stepping import ProgramStep
+from .stepping import ProgramStep, step_of
 
 T = TypeVar("T")
 
@@ -143,7 +143,7 @@ class Program(Forward, ExternalModel):
         return _Runs(self, states, predictions)
 
     def _on_course(self, course: Course) -> ProgramStep:
-        return ProgramStep(self, course)
+        return step_of(self, course)
 
     def _refuse_restart(self) -> None:
         if self.restart is not None:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 LARGEST_FORM = 2**20
 """In bytes. A larger file in the template is data, and is not searched for placeholders."""
-MEMBER_RUNS = ("members", "forecast", "analysed", "width")
+MEMBER_RUNS = ("members", "forecast", "analysed", "width", "screen")
 """The purposes of the batches whose rows are the members. All other runs are compared with each other, as a probe is
 with its base or a trial with the iterate, and so share one seed."""
 
@@ -33,11 +34,10 @@ with its base or a trial with the iterate, and so share one seed."""
 class ProgramStep(TicketedStep):
     """The step function of a `Program`."""
 
-    def __init__(self, program: "Program", course: Course) -> None:
+    def __init__(self, program: "Program", course: Course, forms: dict[Path, str]) -> None:
         self.program, self.course, self.calendar = program, course, Calendar(course)
         self.linear, self.identity = program.linear, program._identity
-        files = program.files
-        self.forms = _forms(files.template, {*NAMES, *course.parameters}, but=(files.input, files.output))
+        self.forms = forms
         """The texts in the template that have placeholders of a step, by their paths in it."""
         self._settled: tuple[Layout, Restart | None] | None = None
         if course.states is not None:
@@ -56,8 +56,8 @@ class ProgramStep(TicketedStep):
 
     def _check_placeholders(self, states: Layout) -> None:
         program, course = self.program, self.course
-        texts = [*program.command[1:], *program.env.values(), *self.forms.values()]
-        used = {match[1] for text in (*texts, program.files.text or "") for match in PLACEHOLDER.finditer(text)}
+        found = _placeholders_in(program, self.forms)
+        used = {match[1] for match in found}
         if unused := [name for name in course.parameters if name not in used]:
             raise InputError(f"The program is never given the parameter {unused[0]!r}. Write {{{{{unused[0]}}}}}.")
         steps = [step for step in itertools.pairwise(course.times) if step[1] > step[0]] or [(0.0, 0.0)]
@@ -65,8 +65,7 @@ class ProgramStep(TicketedStep):
         if lacking := sorted(used & set(NAMES) - {"seed", *first}):
             raise InputError(f"The placeholder {{{{{lacking[0]}}}}} needs dates, but the times are plain numbers.")
         parameters = {name: layout.unpack(np.zeros(layout.size)) for name, layout in course.parameters.items()}
-        program.files.check(states, texts, first | parameters)
-        found = (match for text in (*texts, program.files.text or "") for match in PLACEHOLDER.finditer(text))
+        program.files.check(states, [match[0] for match in found], first | parameters)
         timed = " ".join({match[0] for match in found if match[1] in first})
         for step in steps[1:] if timed else ():  # a format for whole numbers must fit every one
             fill(timed, self.calendar.placeholders(*step))
@@ -123,6 +122,35 @@ class ProgramStep(TicketedStep):
             (folder / name).chmod(mode | 0o200)
             (folder / name).write_bytes(fill(text, values).encode("utf-8", "surrogateescape"))
         return values
+
+
+class RandomProgramStep(ProgramStep):
+    """That of a program that reads `{{seed}}`. Asking for `rng` marks it as random, though its seed is the ticket's."""
+
+    def __call__(
+        self,
+        state: State,
+        start: float,
+        stop: float,
+        /,
+        ticket: Ticket | None = None,
+        rng: np.random.Generator | None = None,
+        **parameters: State,
+    ) -> State:
+        return super().__call__(state, start, stop, ticket, **parameters)
+
+
+def step_of(program: "Program", course: Course) -> ProgramStep:
+    """The step function of a program on a course."""
+    files = program.files
+    forms = _forms(files.template, {*NAMES, *course.parameters}, but=(files.input, files.output))
+    random = any(match[1] == "seed" for match in _placeholders_in(program, forms))
+    return (RandomProgramStep if random else ProgramStep)(program, course, forms)
+
+
+def _placeholders_in(program: "Program", forms: Mapping[Path, str]) -> list[re.Match[str]]:
+    texts = [*program.command[1:], *program.env.values(), *forms.values(), program.files.text or ""]
+    return [match for text in texts for match in PLACEHOLDER.finditer(text)]
 
 
 def _seed(ticket: Ticket | None, start: float) -> dict[str, object]:

@@ -113,6 +113,11 @@ def test_a_member_keeps_its_own_seed_through_the_iterations(tmp_path):
     assert seeds(0) == first and all(seeds_of_one[0] != first[key][0] for key, seeds_of_one in seeds(1).items())
 
 
+def test_the_default_runs_each_member_of_a_random_program_once_under_its_own_seed(tmp_path):
+    seeds = namelists(tmp_path, "{{seed}}", [1.0, 2], 0)
+    assert len(seeds) == len(set(seeds.values())) == 2 * 4
+
+
 def test_a_random_program_is_differenced_under_one_seed(awk):
     """Noise of the size of the signal would swamp differences that were taken between seeds."""
     background, observations = small_problem([1.0, 2])
