@@ -9,6 +9,8 @@ import pytest
 import xarray as xr
 
 import enslm
+from enslm.experiments.build import Setup
+from enslm.experiments.schema import load
 
 DATA = Path(__file__).parents[2] / "data"
 FILE = """[model]
@@ -109,6 +111,19 @@ def test_mistakes_are_named_before_any_run(old, new, message, members, cli):
     Path("e.toml").write_text(FILE.replace(old, new))
     status, _, err = cli("run e.toml")
     assert status == 2 and message in err and not Path("runs").exists()
+
+
+def test_the_shallow_water_twin_learns_the_velocities_from_moving_heights(cli):
+    path = Path("sw.toml")
+    shutil.copy(DATA / "shallow-water.toml", path)
+    setup = Setup(load(path), Path())
+    _, truth = setup.background(0)
+    seen = setup.observations(0, truth).values.notnull()
+    assert list(seen) == ["h"] and (seen.h.sum(["x", "y"]) == 40).all() and seen.h.any("time").sum() > 350
+    assert cli("run sw.toml")[0] == 0
+    final = setup.model.advance(truth, 0, 160)
+    error = (enslm.open_result("output/shallow-water.nc").analysis.isel(time=-1) - final).std() / final.std()
+    assert max(error.h, error.u, error.v) < 0.2
 
 
 @pytest.fixture
