@@ -23,6 +23,7 @@ from ..execution.files import PathLike
 from ..execution.progress import Progress
 from ..forward.stepping import TimeModel
 from ..grids.layout import State
+from ..localisation.axes import Widths
 from ..observations.values import Observations
 from ..problem.problem import check_inputs
 from ..results.run import Run
@@ -46,7 +47,7 @@ def cycle(
     interval: Any = None,
     gross_error: float | None = 5.0,
     inflation: float | str | None = "auto",
-    localization: float | str | None = None,
+    localization: Widths = None,
     static: float = 0.0,
     model_error: Any = None,
     parameters: Mapping[str, Background] | None = None,
@@ -83,7 +84,8 @@ def cycle(
         gross_error: reject an observation that is this many standard deviations from the members'
             prediction, unless many are. None rejects none.
         inflation: "auto" adapts it. Else a factor on the anomalies in each cycle, or None for none.
-        localization: a half-width, "auto" or "none". The default is the `Ensemble`'s own, else none.
+        localization: a half-width, "auto", "none", or a dict by axis, as for `Ensemble`. The default is the
+            `Ensemble`'s own, else "auto" where there are over two unknowns for each member.
         static: the share of the background's covariance in every window. 1 is classic 4D-Var, 0 carries
             the covariance by the ensemble, and a value between is a hybrid. A `Sampler` draws in each window.
         model_error: Q, the covariance of the error that the model gains from one observation time
@@ -148,7 +150,7 @@ def cycle(
         if whole.size * settings.members < 10**6:  # threads only slow such small matrices down
             stack.enter_context(threadpool_limits(1, "blas"))
         carried, stop = _run(journal, _first(journal, restart), callback, bar)
-        return logbook.finish(carried, _verdict(logbook, stop), record)
+        return logbook.finish(carried, _verdict(logbook, stop), record, _widths(cycler))
 
 
 def _first(journal: Journal, restart: Restart | None) -> Carried:
@@ -195,6 +197,13 @@ def _stops(callback: Callable[[Record], object], record: Record) -> bool:
         return bool(callback(record))
     except StopIteration:
         return True
+
+
+def _widths(cycler: Cycler) -> Record:
+    """The last window's half-width along each axis, where there are several."""
+    tracker = cycler.analyser.tracker
+    notes = {} if tracker is None else tracker.latest.notes()
+    return {name: value for name, value in notes.items() if name == "localization_widths"}
 
 
 def _verdict(logbook: Logbook, stop: Stop | None) -> Stop | None:

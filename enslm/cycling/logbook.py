@@ -102,11 +102,9 @@ class Logbook(contextlib.ExitStack):
             "figures": np.array([[getattr(estimate.figures, name, 0.0) for name in FIGURES] for estimate in estimates]),
         }
         page["status"] = np.array([estimate.figures.status.value for estimate in estimates])
-        rows = self._rows(done, len(new))
         for seen in (estimate.seen for estimate in estimates if estimate.seen is not None):
-            fresh = np.isin(seen.rows, rows)
-            self.seen[:, seen.rows[fresh]] = np.array([seen.background, seen.analysis, seen.weight])[:, fresh]
-        page["seen"] = self.seen[:, rows]  # by time, since later observations may shift the flat places
+            self.seen[:, seen.rows] = seen.background, seen.analysis, seen.weight
+        page["seen"] = self.seen[:, self._rows(done, len(new))]  # by time, since later ones may shift the flat places
         figures, spread = page["figures"], page["spread"][:, :n]
         figures[:, COLUMN["evaluations"]] = self.whole.context.evaluations
         figures[:, COLUMN["spread"]] = np.sqrt(np.einsum("ij,ij->i", spread, spread) / n)
@@ -203,7 +201,7 @@ class Logbook(contextlib.ExitStack):
         variables |= self.whole.parameter_values(members, (MEMBER,), "_members")
         return xr.Dataset(variables, {TIME: times} if variables else None)
 
-    def finish(self, carried: Carried, stop: Stop | None, settings: Record) -> Run:
+    def finish(self, carried: Carried, stop: Stop | None, settings: Record, notes: Record) -> Run:
         """The run so far, complete unless there is a `stop`. Smoother estimates that were not yet final are NaN."""
         whole, done, context = self.whole, carried.done, self.whole.context
         for rows in (self.series["smoothed"], self.series["smoothed_spread"]):
@@ -225,7 +223,7 @@ class Logbook(contextlib.ExitStack):
             message=stop.message,
             history=history,
             observations=observations,
-            diagnostics=self._diagnostics(history) | counts,
+            diagnostics=self._diagnostics(history) | counts | notes,
             settings=settings | handover(whole, carried),
         )
         if self.file is None or self.output is None:

@@ -12,6 +12,7 @@ from ..core.errors import InputError
 from ..core.runs import Record, stream
 from ..forward.clock import TIME, Moment
 from ..grids.layout import MEMBER
+from ..localisation.axes import Widths
 from ..observations.schedule import Resumed
 from ..results.run import Run
 from .problem import TimeProblem
@@ -59,7 +60,7 @@ class Restart:
         names = [str(name).removesuffix("_members") for name in run.parameters if MEMBER in run.parameters[name].dims]
         self.estimated = {name: self._ensemble(name, run.parameters[f"{name}_members"].values) for name in names}
 
-    def _ensemble(self, name: str, members: object, localization: float | str | None = None) -> Ensemble:
+    def _ensemble(self, name: str, members: object, localization: Widths = None) -> Ensemble:
         limits = (self.run.settings.get("transforms") or {}).get(name, {})
         by_field = hasattr(members, "data_vars")
         return Ensemble(

@@ -49,7 +49,7 @@ def draw_errors(figure: Figure, run: Run) -> None:
     figure.set_size_inches(11, 4.4 + 2 * len(names))
     errors, fit, *others = figure.subplots(2 + len(names), sharex=True)
     seen = history["observations"] > 0
-    for axis, keys in ((errors, ("rmse", "spread")), (fit, ("innovation_rms", "residual_rms", "surprise"))):
+    for axis, keys in ((errors, ("rmse", "spread")), (fit, ("innovation_rms", "residual_rms"))):
         shown = [history[key].where(seen | (axis is errors)) for key in keys if key in history]
         for values in shown:
             axis.plot(times, values, linewidth=0.9, label=values.attrs["long_name"])
@@ -57,7 +57,7 @@ def draw_errors(figure: Figure, run: Run) -> None:
         if axis is errors and (marked := _unconverged(run)).any():
             foot = axis.get_xaxis_transform()
             axis.plot(times[marked], np.full(marked.sum(), 0.04), "|", c="red", transform=foot, label="not converged")
-        axis.legend(frameon=False, ncols=3 if axis is errors else 2, loc="lower center", bbox_to_anchor=(0.5, 1))
+        axis.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     for axis, name in zip(others, names):
         value, band = (run.parameters[key].values.reshape(times.size, -1)[:, 0] for key in (name, f"{name}_spread"))
         axis.plot(times, value)

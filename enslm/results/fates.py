@@ -36,11 +36,11 @@ def fates_table(schedule: Schedule, seen: Array, reached: int) -> xr.Dataset:
     status[schedule.when >= reached] = NOT_REACHED
     for why, rows in schedule.dropped.items():
         status[rows] = why
-    table = labelled_table(schedule.layout, columns, weight)
+    table = labelled_table(schedule.layout, columns, weight).drop_vars("status", errors="ignore")
     table["status"] = OBSERVATION, status, {"long_name": "what became of the observation"}
     first, *others = schedule.layout.fields
     for dim in () if others else first.labels.dims[0 if schedule.layout.labelled else 1 :]:
-        if dim not in table.variables and dim != OBSERVATION:  # the index is all that tells where it was
+        if dim not in (*table.variables, *first.labels.coords, OBSERVATION):  # the index is all that tells where it was
             table.coords[dim] = OBSERVATION, first.coordinate(dim)
     return table if TIME in table.coords else table.assign_coords({TIME: (OBSERVATION, schedule.labels[schedule.when])})
 

@@ -1,6 +1,7 @@
 """What the result formats share: states and their statistics as CF variables, in groups of one file."""
 
 import json
+import re
 import warnings
 from collections.abc import Hashable, Mapping
 from pathlib import Path
@@ -91,6 +92,17 @@ def storable(attrs: Mapping[Hashable, object]) -> dict[str, object]:
 
     dropped = ("_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates", "_Unsigned")
     return {str(key): convert(value) for key, value in attrs.items() if key not in dropped}
+
+
+def with_plain_labels(table: xr.Dataset) -> xr.Dataset:
+    """With coordinates that netCDF can hold, so that a stray label cannot spoil the file at the end of a long run."""
+    odd = {
+        name: (label.dims, label.values.astype(str), label.attrs)
+        for name, label in table.coords.items()
+        if label.dtype == object and not is_date(label.values)
+    }
+    names = {name: re.sub(r"^\W|[/\s]", "_", str(name)) for name in table.coords}
+    return table.assign_coords(odd).rename({name: plain for name, plain in names.items() if name != plain})
 
 
 def with_flags(dataset: xr.Dataset) -> xr.Dataset:

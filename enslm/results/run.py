@@ -163,7 +163,7 @@ class RunFile(contextlib.ExitStack):
         record |= {name: getattr(run, name) for name in _SCALARS}
         groups = {
             "ensemble": netcdf.to_dataset(run.ensemble, (MEMBER,)),
-            "observations": netcdf.with_flags(run.observations),
+            "observations": netcdf.with_flags(netcdf.with_plain_labels(run.observations)),
         }
         for name, dataset in {"history": netcdf.with_flags(run.history), "parameters": run.parameters}.items():
             groups[name] = dataset.drop_vars("time").rename(time="cycle") if "time" in dataset.dims else dataset
