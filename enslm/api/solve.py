@@ -158,6 +158,8 @@ class Plan:
         if self.context.checkpoint_format == 1 and localisation.width == AUTO:
             localisation = localisation.horizontal()
         geometry, layers, positions = localisation.geometry, localisation.layers, None
+        if geometry and geometry.indexed and not localisation.given:
+            return localisation  # the observations' own indices need not be the state's
         if geometry and isinstance(forward, PointOperator):
             positions = geometry.of_points(forward._observed_points(self.states, self.observed))
         elif geometry and self.observed.labelled:

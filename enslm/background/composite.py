@@ -155,6 +155,11 @@ def localised_root(ensemble: EnsembleRoot, kernel: Kernel) -> Root:
     return ModulatedRoot(ensemble, MatrixRoot(modes / np.sqrt(1 - missed)))  # rescaled to a diagonal of ones
 
 
+def has_localised_root(size: int, kernel: Kernel) -> bool:
+    """Whether `localised_root` accepts this taper."""
+    return size <= DENSE or _pivoted_cholesky(kernel, min(TAPER_NUMBERS // size, TAPER_MODES))[1].max() <= TAPER_LIMIT
+
+
 def _pivoted_cholesky(kernel: Kernel, most: int) -> tuple[Array, Array]:
     """Modes of a correlation, and the variance that they miss at each cell (Harbrecht, Peters and Schneider 2012).
 

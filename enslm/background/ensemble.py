@@ -61,7 +61,7 @@ class Ensemble(Background):
         return Prior(self._mean, root, self._transform, f"ensemble of {root.rank}")
 
     def _localisation(self) -> Localisation:
-        return Localisation.of(self.localization, self._layout.fields)
+        return Localisation.of(self.localization, self._layout.fields, indices=True)
 
 
 def _split(members: State, dim: Hashable) -> tuple[State, State, int]:

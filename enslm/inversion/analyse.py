@@ -5,12 +5,15 @@ import math
 
 import numpy as np
 
+from ..background.composite import has_localised_root
 from ..background.roots import EnsembleRoot
 from ..core.errors import InputError, warn
 from ..core.runs import Array, Runs, succeeded
 from ..core.status import Halt, Status
 from ..linearise.jacobians import ColumnJacobian
 from ..localisation.choice import settled
+from ..localisation.taper import Localisation
+from ..localisation.unplaced import by_correlation, why_untapered
 from ..problem.flat import FlatProblem
 from .descent import at_the_start, first_point
 from .parts import Analysis, Request
@@ -19,6 +22,12 @@ from .survey import LINE_NODES, repeats, survey
 
 STRAIGHT = 1e-6
 """A model that was taken for linear must hit its prediction to this share of the change."""
+FEW_OBSERVATIONS = 0.5
+"""Fewer observations than this for each member can be explained by any ensemble, which is not worth its runs to test."""
+LEAST_BATCHES, LEAST_UNPLACED = 6, 12
+"""The runs of the members that a budget must allow for observations to be placed by their correlations, and for
+a taper without that, whose many more controls take more runs."""
+SMALL_BUDGET = "none, since the observations have no positions and the budget is too small to do without"
 
 
 def analyse(request: Request) -> Runs[Analysis]:
@@ -113,25 +122,57 @@ def _was_straight(analysis: Analysis) -> bool:
 
 def _with_width(request: Request) -> Runs[Request]:
     """Choose the widths of an "auto" localisation."""
-    problem, first, outputs = request.problem, request.first, None
-    root = problem.prior.root
+    problem, first = request.problem, request.first
+    asked, root, data = problem.localisation, problem.prior.root, problem.data
     if not isinstance(root, EnsembleRoot):
-        localisation = problem.localisation.without(None)
-        return dataclasses.replace(request, problem=dataclasses.replace(problem, localisation=localisation))
-    members = root.members
-    try:
-        if problem.localisation.positions is not None:
+        localisation = asked.without(None)
+    elif asked.positions is None and (reason := _why_untapered(request, root)):
+        localisation = settled(asked, data, root.members, None, False) if asked.given else asked.without(reason)
+    else:
+        try:
             if request.start is None:
                 first = yield from problem.first_run(np.empty(0), problem.prior.mean.copy())
             members, outputs = yield from _member_predictions(problem, root)
-        localisation = settled(problem.localisation, problem.data, members, outputs, problem.matrix is not None)
-    except Halt:  # the loop will find the same, and say so
-        localisation = problem.localisation.without("none, since the budget ended first")
+        except Halt:  # the loop will find the same, and say so
+            localisation = asked.without("none, since the budget ended first")
+        else:
+            if problem.linear and not request.replaying and outputs is not None and len(outputs) == root.rank:
+                problem = dataclasses.replace(problem, member_outputs=outputs.copy())
+            if outputs is not None:
+                outputs += (root.inflation - 1) * (outputs - outputs.mean(axis=0))
+            if asked.positions is None and outputs is not None:
+                localisation = _affordable(by_correlation(asked, data, members, outputs, gain=False), request)
+            else:
+                localisation = settled(asked, data, members, outputs, direct=problem.matrix is not None)
     return dataclasses.replace(request, problem=dataclasses.replace(problem, localisation=localisation), first=first)
 
 
+def _why_untapered(request: Request, root: EnsembleRoot) -> str | None:
+    """Why the members are not to be run for observations without positions."""
+    problem = request.problem
+    if request.replaying:
+        return "none, since the observations have no positions"
+    if problem.data.values.size < FEW_OBSERVATIONS * root.rank:
+        return "none, since the observations have no positions and are few beside the members"
+    if problem.matrix is None and request.context.remaining < LEAST_BATCHES * problem.members:
+        return SMALL_BUDGET
+    return why_untapered(root.members[: problem.members], problem.data.values.size)
+
+
+def _affordable(localisation: Localisation, request: Request) -> Localisation:
+    """Without positions a taper has to go into the covariance's root, for which a chosen one may be too narrow."""
+    problem, kernel = request.problem, localisation.kernel
+    if kernel is None or localisation.positions is not None or problem.localisation.given or problem.matrix is not None:
+        return localisation
+    if problem.derivatives is None and request.context.remaining < LEAST_UNPLACED * problem.members:
+        return Localisation(note=SMALL_BUDGET)
+    if not has_localised_root(problem.prior.root.size, kernel):
+        return Localisation(note="none, since the observations have no positions and the state is too large without")
+    return localisation
+
+
 def _member_predictions(problem: FlatProblem, root: EnsembleRoot) -> Runs[tuple[Array, Array | None]]:
-    """Members and their inflated predictions: all for an interpolation, else those of `members` runs that succeed."""
+    """Members and their predictions: all for an interpolation, else those of `members` runs that succeed."""
     members = root.members
     if problem.matrix is not None:
         outputs = np.stack([problem.matrix @ problem.prior.transform.to_physical(member) for member in members])
@@ -140,7 +181,4 @@ def _member_predictions(problem: FlatProblem, root: EnsembleRoot) -> Runs[tuple[
         outputs = yield problem.batch(members, (0, "width"), retries=1)
         if not (alive := succeeded(outputs)).all():
             members, outputs = members[alive], outputs[alive]
-    if len(outputs) < 2:
-        return root.members, None
-    mean = outputs.mean(axis=0)
-    return members, mean + root.inflation * (outputs - mean)
+    return (root.members, None) if len(outputs) < 2 else (members, outputs)

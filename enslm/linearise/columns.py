@@ -38,7 +38,10 @@ class EveryColumn(Lineariser):
 
     def _of_members(self, root: EnsembleRoot, j: int) -> Runs[Array]:
         """For a linear model the members themselves are the probes, so a large ensemble needs no copy."""
-        outputs = yield self.problem.batch(root.members, (j, "members"), retries=4, reserve=1)
+        if self.problem.member_outputs is None:
+            outputs = yield self.problem.batch(root.members, (j, "members"), retries=4, reserve=1)
+        else:
+            outputs = self.problem.member_outputs.copy()
         if self.problem.matrix is None and (outputs[0] == outputs[-1]).all() and (outputs == outputs[0]).all():
             raise insensitive()
         outputs -= outputs.mean(axis=0)

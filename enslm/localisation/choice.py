@@ -120,7 +120,7 @@ def settled(asked: Localisation, data: Data, members: Array, outputs: Array | No
     """
     if not asked.undecided:
         return asked
-    if not asked.geometry or ((outputs is None or asked.positions is None) and asked.asked == AUTO):
+    if not asked.geometry or ((outputs is None or asked.positions is None) and not asked.given):
         return asked.without("none, since the observations have no positions" if asked.geometry else None)
     memory: Memory = {}
     chooser = Chooser(asked, None if outputs is None else asked.positions)

@@ -27,8 +27,8 @@ DOUBT = 2.5
 """In standard errors: the excess over the noise that is put down to chance, with so many distances tried."""
 WHOLE_SHARE = 0.5
 """A relation with this share of signal is kept whole. That is no worse than dropping it, and keeps any balance."""
-SWEEPS = 40
-"""The iterations towards the nearest positive definite taper, after which its entries move by less than 0.01."""
+SWEEPS = 60
+"""The iterations towards the nearest positive definite taper."""
 
 
 class Evidence(NamedTuple):
@@ -153,13 +153,15 @@ def learnt_taper(evidence: list[Evidence], members: int, groups: Array) -> Array
     np.logical_or.at(known, (groups[:, None], groups), measured)
     mean_square = pooled + (1 - pooled) / (members - 1)
     wanted = np.where(known, np.minimum(pooled / mean_square / WHOLE_SHARE, 1), 1.0)
-    return nearest_correlation(wanted, known * mean_square)[np.ix_(groups, groups)]
+    taper = nearest_correlation(wanted, known * mean_square)
+    lift = max(-taper.min(), 0.0)  # a filter weighs precisions by the taper, so no entry may be below zero
+    return ((taper + lift) / (1 + lift))[np.ix_(groups, groups)]
 
 
-def nearest_correlation(wanted: Array, weights: Array) -> Array:
+def nearest_correlation(wanted: Array, weights: Array, sweeps: int = SWEEPS) -> Array:
     """The correlation matrix T with about the least sum of weights * (T - wanted)^2.
 
-    By alternating directions: one copy is kept near `wanted` with a diagonal of ones, the other positive
+    By alternating directions: one copy is kept near `wanted`, not negative and with a diagonal of ones, the other positive
     semidefinite, and their running difference draws them together.
     """
     definite, difference = wanted.copy(), np.zeros_like(wanted)
@@ -167,8 +169,8 @@ def nearest_correlation(wanted: Array, weights: Array) -> Array:
     if np.linalg.eigvalsh(definite)[0] > -1e-12:
         return definite
     pull = weights.mean()
-    for _ in range(SWEEPS):
-        near = (weights * wanted + pull * (definite - difference)) / (weights + pull)
+    for _ in range(sweeps):
+        near = np.maximum(weights * wanted + pull * (definite - difference), 0) / (weights + pull)
         np.fill_diagonal(near, 1.0)
         values, vectors = np.linalg.eigh(near + difference)
         definite = vectors * np.maximum(values, 0) @ vectors.T

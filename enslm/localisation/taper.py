@@ -47,6 +47,10 @@ class Localisation:
     """The taper between layers that the members have shown."""
     asked: Widths = None
     """What the user said."""
+    among: Array | None = None
+    """In place of all that: the taper between each pair of unknowns. A position is then a zero and a cell's number."""
+    chance: float | None = None
+    """Or, for a baseline: the level of significance at which an observation updates a cell."""
 
     @classmethod
     def of(cls, widths: Widths, fields: list[Field], indices: bool = False) -> "Localisation":
@@ -139,6 +143,9 @@ class Localisation:
     @cached_property
     def kernel(self) -> Kernel | None:
         """The taper between the unknowns, if there is one. What is still "auto" is not tapered."""
+        if self.among is not None:
+            cells = np.arange(len(self.among), dtype=float)
+            return Kernel(np.column_stack([0 * cells, cells]), math.inf, self.shape, layers=self.among)
         if not self.given and (self.learnt is None or (self.learnt == 1).all()):
             return None
         if not self.geometry:

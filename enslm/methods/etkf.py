@@ -8,6 +8,7 @@ from ..core.errors import InputError
 from ..core.quadratic import thin_svd
 from ..core.runs import Array, Context, Runs
 from ..core.status import Status, Stop
+from ..localisation.significance import blocks
 from ..problem.flat import FlatProblem, Solution
 from .members import Members, NoSettings, anomalies, drive
 
@@ -15,12 +16,12 @@ Settings = NoSettings
 
 
 def _local(members: Members, seen: Array, modes: Array) -> Array:
-    """Each cell's own analysis, with each observation's precision tapered by its distance."""
-    if members.problem.data.blocks:
+    """Each cell's own analysis, with each observation's precision tapered by its distance or its significance."""
+    if members.problem.data.blocks and members.links is None:
         raise InputError("The LETKF needs independent observation errors. Use method='slm', or localization=None.")
     states, mean, size = members.states.copy(), members.states.mean(axis=0), members.size
-    for cells, columns, taper in members.sites.state:
-        near = seen[:, columns]
+    for cells, columns, taper in members.sites.state if members.links is None else blocks(members.links):
+        near, taper = seen[:, columns], np.maximum(taper, 0)
         grams = (taper @ (near[:, None] * near).reshape(size**2, -1).T).reshape(-1, size, size)
         values, vectors = np.linalg.eigh(grams)
         own = np.einsum("ec,cek->ck", modes[:, cells], vectors)
@@ -38,7 +39,7 @@ def run(problem: FlatProblem, settings: NoSettings, context: Context) -> Runs[So
         seen, modes = anomalies(members.misfits), anomalies(members.states)
         u, sigma, vt = thin_svd(seen)
         weights = vt @ members.residual * sigma / (1 + sigma**2)
-        if members.taper is None:
+        if not members.localised:
             shrink = math.sqrt(members.size - 1) * u * (1 - 1 / np.sqrt(1 + sigma**2))
             members.states = members.states - (weights + shrink) @ (u.T @ modes)
         else:

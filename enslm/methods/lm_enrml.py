@@ -42,7 +42,7 @@ class Settings:
 
 
 def _step(members: Members, noise: Array, pull: Array, damping: float) -> None:
-    if members.taper is not None:
+    if members.localised:
         members.update(members.misfits, noise - members.misfits, 1 + damping)
         return
     u, sigma, vt = thin_svd(anomalies(members.misfits))
@@ -90,7 +90,7 @@ def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solu
                 members.states, members.controls, members.misfits = kept
             members.residual, cost = members.misfits.mean(axis=0), objective()
             members.report(1 + damping)
-            if members.taper is not None and members.residual @ members.residual <= count:
+            if members.localised and members.residual @ members.residual <= count:
                 return Stop(Status.RESIDUAL, "The data are fitted to their errors.")
             rejections = rejections + 1 if decrease <= 0 else 0
             if abs(decrease) < settings.tolerance or rejections == 5:

@@ -16,11 +16,14 @@ from ..core.failures import insensitive, redraw, require_majority
 from ..core.quadratic import half_square, thin_svd
 from ..core.runs import Array, Context, Runs, succeeded
 from ..core.status import Halt, Status, Stop
+from ..grids.matrices import Sparse
 from ..inversion.posteriors import sample_spread
 from ..linearise.local import SiteJacobian
 from ..localisation.choice import settled
 from ..localisation.kernels import Kernel
+from ..localisation.significance import local_gain, significant
 from ..localisation.sites import Sites
+from ..localisation.unplaced import by_correlation, why_untapered
 from ..problem.flat import FlatProblem, Solution
 
 
@@ -61,11 +64,18 @@ class Members:
             )
         self.residual = np.zeros(problem.data.values.size)
         """The misfit of the mean, as the latest update predicts it."""
+        self.links: Sparse | None = None
+        """Where there is no taper by distance: the observations that are significant for each cell."""
 
     @property
     def taper(self) -> Kernel | None:
         """The localisation, if there is one."""
         return self.localisation.kernel
+
+    @property
+    def localised(self) -> bool:
+        """Whether the updates leave the span of the members."""
+        return self.taper is not None or self.links is not None
 
     @cached_property
     def sites(self) -> Sites:
@@ -74,7 +84,7 @@ class Members:
 
     @cached_property
     def _background_cost(self) -> Callable[[Array], float] | None:
-        return background_cost(self.prior, self.taper) if not self.problem.cycled else None
+        return background_cost(self.prior, self.taper) if self.links is None and not self.problem.cycled else None
 
     def cost(self, misfit: Array) -> float:
         """The MAP cost of the mean with this misfit."""
@@ -92,9 +102,21 @@ class Members:
                 raise insensitive()
             if self.localisation.undecided:
                 ran = slice(None) if alive.all() else alive  # a slice makes no copy
-                direct = self.problem.matrix is not None
-                self.localisation = settled(self.localisation, self.problem.data, states[ran], outputs[ran], direct)
+                self._settle(states[ran], outputs[ran])
         return self.problem.data.misfit(outputs)
+
+    def _settle(self, states: Array, outputs: Array) -> None:
+        """Choose what the localisation leaves open, from the first members and their predictions."""
+        asked, data = self.localisation, self.problem.data
+        if asked.positions is not None or self.context.checkpoint_format == 1:
+            self.localisation = settled(asked, data, states, outputs, direct=self.problem.matrix is not None)
+        elif reason := why_untapered(states, data.values.size):
+            self.localisation = asked.without(reason)
+        else:
+            self.localisation = by_correlation(asked, data, states, outputs, gain=True)
+        if self.localisation.chance is not None:
+            misfits, chance = data.misfit(outputs), self.localisation.chance
+            self.links = significant(states, misfits, chance)
 
     def evaluate(self, j: int) -> Runs[None]:
         """Run the members. One that fails is redrawn from the Gaussian of the others, prediction and all."""
@@ -112,6 +134,11 @@ class Members:
     def update(self, misfits: Array, innovations: Array, alpha: float) -> None:
         """x += C_xG inv(C_GG + alpha I) innovations, for the predictions `misfits`. No large matrix is formed."""
         seen = anomalies(misfits)
+        if self.links is not None:
+            self.states = self.states + (local_gain(anomalies(self.states), seen, self.links, alpha) @ innovations.T).T
+            own = np.einsum("ij,ij->j", seen, seen)  # each misfit is taken to fall as if it were the only one
+            self.residual = self.residual + innovations.mean(axis=0) * own / (own + alpha)
+            return
         if self.taper is None:
             u, sigma, vt = thin_svd(seen)
             weights = innovations @ vt.T * (sigma / (sigma**2 + alpha))
@@ -170,7 +197,7 @@ def drive(problem: FlatProblem, context: Context, iterate: Callable[[Members], R
         else:
             notes["cost_note"] = "an estimate, since the analysis itself could not be run"
         if members._background_cost is None:
-            notes["cost_note"] = "the data term only, since this localised covariance is too large to invert"
+            notes["cost_note"] = "the data term only, since this localised covariance cannot be inverted"
     cost, spread = members.cost(problem.data.misfit(prediction)), sample_spread(members.states - mean)
     return Solution(mean, members.states, spread, cost, first.prediction, prediction, stop, notes)
 

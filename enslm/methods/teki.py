@@ -60,7 +60,7 @@ def run(problem: FlatProblem, settings: Settings, context: Context) -> Runs[Solu
     def iterate(members: Members) -> Runs[Stop]:
         for j in range(settings.max_iterations):
             yield from members.evaluate(j)
-            decrease = (_joint if members.taper is None else _localised)(members, settings, j)
+            decrease = (_localised if members.localised else _joint)(members, settings, j)
             members.report(1.0)
             # The mean's error decays as 1 / j, so its square is about j times the last decrease.
             if j > 0 and j * decrease < settings.tolerance**2:

@@ -67,6 +67,8 @@ class FlatProblem:
     """Whether the user chose the number of members."""
     cycled: bool = False
     """One window of many, where the members matter and the exact cost and spread do not."""
+    member_outputs: Array | None = None
+    """For a linear model: its predictions for a fixed ensemble's members, if they have been run."""
     states: Layout | None = None
     """The fields that the first unknowns belong to."""
 
