@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..background.ensemble import Ensemble
+from ..background.prior import Background
 from ..core.errors import InputError, check_choice, check_integer, warn
 from ..core.memory import require_memory
 from ..core.runs import CHECKPOINT_FORMAT, Array, Context, Record, Runs
@@ -22,7 +24,7 @@ from ..grids.layout import State
 from ..grids.matrices import Sparse
 from ..grids.names import names_of
 from ..grids.outputs import stack
-from ..localisation.taper import AUTO, Localisation
+from ..localisation.taper import AUTO, Localisation, Widths, check_localization
 from ..methods import METHODS
 from ..problem.flat import FlatProblem, Solution
 from ..problem.problem import Problem
@@ -42,6 +44,7 @@ def solve(
     *,
     noisy: bool = False,
     start: State | None = None,
+    localization: Widths = None,
     callback: Callable[[Record], object] | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -61,6 +64,8 @@ def solve(
         noisy: the model is random, so its noise is measured and averaged out.
         start: the first iterate, where that is not the background: an earlier estimate, or a state
             at which the model is known to run. The background still sets the cost.
+        localization: as for `Ensemble`, whose own it replaces, or "none". With it the ensemble methods
+            also localise the members that they draw from a `Gaussian` or a `Sampler`.
         callback: called after each iteration with a dict of its history row and its `state`.
             A true return value stops the run.
         progress: show a progress bar. By default only a terminal gets one.
@@ -70,6 +75,7 @@ def solve(
         InputError: the input cannot be used.
         ModelError: the model fails at the background.
     """
+    options = options if localization is None else options | {"localization": localization}
     plan = Plan(
         problem, method, members, seed, max_evaluations, noisy, callback, options, start, stored_format(checkpoint)
     )
@@ -109,6 +115,8 @@ class Plan:
         members = problem.background._default_members if members is None else members
         check_integer("members", members, 2)
         self.method = METHODS[method]
+        options = dict(options)
+        localization = options.pop("localization", None)
         self.options = parse_settings(self.method.Settings, options, f"The method {method!r}")
         self.settings = {
             "method": method,
@@ -118,6 +126,8 @@ class Plan:
             "noisy": noisy,
             **dataclasses.asdict(self.options),
         }
+        if localization is not None:
+            self.settings["localization"] = check_localization(localization) or "none"
         self.states, self.observed = problem.background._layout, problem.observations._layout
         require_memory(
             2 * members * (self.states.size + self.observed.size),
@@ -147,11 +157,21 @@ class Plan:
             members,
             linear=forward.linear and not prior.transform and not noisy,
             noisy=noisy,
-            localisation=self._placed(problem.background._localisation(), forward, matrix),
+            localisation=self._placed(self._localisation(problem.background), forward, matrix),
             derivatives=Derivatives(forward, self.states, self.observed) if has_derivatives else None,
             matrix=matrix,
             states=self.states,
         )
+
+    def _localisation(self, background: Background) -> Localisation:
+        """The background's own, unless the call has one."""
+        if "localization" not in self.settings:
+            return background._localisation()
+        widths = check_localization(self.settings["localization"])
+        if widths and self.settings["method"] == "slm" and not isinstance(background, Ensemble):
+            warn("localization has no effect on method='slm' unless the background is an Ensemble.")
+            return background._localisation()
+        return Localisation.of(widths, self.states.fields, indices=True)
 
     def _placed(self, localisation: Localisation, forward: Forward, matrix: Sparse | None) -> Localisation:
         """The localisation with the observations' positions, if they all have one."""

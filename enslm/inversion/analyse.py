@@ -23,7 +23,7 @@ from .survey import LINE_NODES, repeats, survey
 STRAIGHT = 1e-6
 """A model that was taken for linear must hit its prediction to this share of the change."""
 FEW_OBSERVATIONS = 0.5
-"""Fewer observations than this for each member can be explained by any ensemble, which is not worth its runs to test."""
+"""Any ensemble can explain fewer observations than this for each member, so no runs are spent to test that."""
 LEAST_BATCHES, LEAST_UNPLACED = 6, 12
 """The runs of the members that a budget must allow for observations to be placed by their correlations, and for
 a taper without that, whose many more controls take more runs."""

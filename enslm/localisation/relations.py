@@ -161,8 +161,8 @@ def learnt_taper(evidence: list[Evidence], members: int, groups: Array) -> Array
 def nearest_correlation(wanted: Array, weights: Array, sweeps: int = SWEEPS) -> Array:
     """The correlation matrix T with about the least sum of weights * (T - wanted)^2.
 
-    By alternating directions: one copy is kept near `wanted`, not negative and with a diagonal of ones, the other positive
-    semidefinite, and their running difference draws them together.
+    By alternating directions: one copy is kept near `wanted`, not negative and with a diagonal of ones, the other
+    positive semidefinite, and their running difference draws them together.
     """
     definite, difference = wanted.copy(), np.zeros_like(wanted)
     np.fill_diagonal(definite, 1.0)

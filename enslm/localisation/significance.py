@@ -50,7 +50,7 @@ def taper_among(members: Array) -> Array:
     unit = unit_anomalies(members)
     sizes = np.abs(unit @ unit.T)
     varies, edges = unit.any(axis=1), np.linspace(0, 1, BINS + 1)
-    pairs = sizes[np.triu(varies & varies[:, None], 1)]
+    pairs = sizes[np.triu(np.outer(varies, varies), 1)]
     found = np.histogram(np.minimum(pairs, 1), edges)[0]
     by_chance = -pairs.size * np.diff(betaincc(0.5, (len(members) - 2) / 2, edges**2))
     real = np.maximum(found - by_chance - 3 * np.sqrt(by_chance), 0) / np.maximum(found, 1)  # 3 errors of a count

@@ -22,15 +22,7 @@ from .axes import AUTO
 from .choice import settled
 from .relations import unit_anomalies
 from .seams import seam_evidence, wrapping
-from .significance import (
-    CLEAR_GAIN,
-    TRIED_CELLS,
-    best_chance,
-    critical_square,
-    left_out,
-    squared_correlations,
-    taper_among,
-)
+from .significance import TRIED_CELLS, best_chance, critical_square, left_out, squared_correlations, taper_among
 from .taper import Localisation
 
 FEWEST_MEMBERS = 8
@@ -49,6 +41,8 @@ CLOSELY, MISPLACED = 0.8, 0.01
 """An observation follows a cell that explains this share of its variance, if chance would do so this seldom."""
 TRIED_OBSERVATIONS = 400
 """The most observations in the trial of a taper."""
+WORTH_IT = 0.9
+"""A taper must bring that trial's squared error below this share, as its observations only stand for the real ones."""
 WIDTHS = 30
 """The candidate half-widths."""
 
@@ -104,7 +98,7 @@ def by_correlation(asked: Localisation, data: Data, members: Array, outputs: Arr
 
     if cells is not None or not gain:
         trial = _Trial(members, misfits, cells)
-        kernel, errors = by_distance.kernel, {"none": CLEAR_GAIN * trial.error(lambda _: 1.0)}
+        kernel, errors = by_distance.kernel, {"none": WORTH_IT * trial.error(lambda _: 1.0)}
         if kernel is not None:
             taper = kernel.between(kernel.points[trial.cells], kernel.points[trial.cells])
             errors["distance"] = trial.error(lambda _: taper)
