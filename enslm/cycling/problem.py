@@ -110,6 +110,14 @@ class TimeProblem:
             self.prior, self._roots = _joint(drawn), [part.root for part in drawn]
         return changed
 
+    def set_root(self, root: Root) -> None:
+        """Replace the covariance of the state, or of all the unknowns."""
+        if root.size == self.size:
+            self.parts = [dataclasses.replace(self.prior, root=root)]
+        else:
+            self.parts[0] = dataclasses.replace(self.parts[0], root=root)
+        self.prior, self._roots = _joint(self.parts), [part.root for part in self.parts]
+
     @property
     def sampled(self) -> bool:
         """Whether any prior has yet to be drawn."""
@@ -144,6 +152,7 @@ class TimeProblem:
             leg=leg,
             model_errors=self._model_errors(leg),
             cycled=cycled,
+            states=self.states,
         )
 
     def _model_errors(self, leg: Leg) -> ModelErrors | None:

@@ -229,6 +229,9 @@ class MapEstimator(Estimator):
             return self.point.control
         if steps and self.trials and not self.term.explains_rejection():
             self.held = self.held._replace(worthwhile=math.inf)
+            if self.held.fresh and not self._trial_failed and self.lineariser.sharpen():
+                self.held = self.held._replace(fresh=False)
+                return x
             count = self.setbacks.rejections + self.held.fresh
             # A run that failed may have failed by chance, so the first such step gets another try.
             by_chance = self._trial_failed and count < 2
@@ -256,10 +259,17 @@ class MapEstimator(Estimator):
         most = UNEXPLORED if self.request.settings.tolerance is None and self.request.policy.thrifty else math.inf
         if self.held.unexplored <= min(self.tolerance, most) and (stop := self.term.verdict(quadratic, self.tolerance)):
             return stop
+        if quadratic.distance < self.lineariser.floor:
+            return self._at_the_floor(quadratic.distance)._replace(last_step=True)
         soon = not self.lineariser.faithful or quadratic.distance < NEAR
         if self.setbacks.rejections < (FEW_REJECTIONS if soon else MANY_REJECTIONS):
             return None
         return self._no_progress(math.hypot(quadratic.distance, self.held.unexplored))
+
+    @staticmethod
+    def _at_the_floor(distance: float) -> Stop:
+        message = f"At the limit of the linearisation's accuracy, {distance:.2g} posterior standard deviations."
+        return Stop(Status.NOISE_FLOOR, message)
 
     def _no_progress(self, distance: float) -> Stop | None:
         """The verdict on repeated rejections, with the minimum said to lie this far away."""
@@ -268,8 +278,7 @@ class MapEstimator(Estimator):
             return too_many_failures(self.context, MANY_REJECTIONS, MANY_REJECTIONS).stop if final else None
         directions = min(self.point.misfit.size, self.point.control.size)
         if distance < (FLOOR if self.lineariser.faithful and not self.request.grain else 0.5 * math.sqrt(directions)):
-            message = f"At the limit of the linearisation's accuracy, {distance:.2g} posterior standard deviations."
-            return Stop(Status.NOISE_FLOOR, message)
+            return self._at_the_floor(distance)
         message = (
             f"No step lowers the cost, though the linearisation puts the minimum {distance:.2g} posterior standard "
             f"deviations away. {self.lineariser.advice}"

@@ -7,21 +7,23 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ..background.composite import leading, localised_root
 from ..background.roots import DENSE, EnsembleRoot, Root, root_of_covariance
 from ..background.unknown import Plain, Pooled
-from ..core.errors import InputError, check_choice
+from ..core.errors import InputError, check_choice, warn
 from ..core.memory import require_memory
-from ..core.runs import Runs
-from ..core.status import Halt
+from ..core.runs import Runs, succeeded
+from ..core.status import Halt, Status
 from ..linearise.columns import EveryColumn
 from ..linearise.directions import THRIFTY, FreshDirections, Pace
-from ..linearise.footprints import Footprints
+from ..linearise.footprints import Footprints, cell_points
 from ..linearise.format1 import Format1Prober
 from ..linearise.intervals import EachInterval
 from ..linearise.lineariser import Lineariser
 from ..linearise.local import AtSites
-from ..linearise.probing import Prober
+from ..linearise.probing import ROUNDED, SHORTEST, Prober, Stencil
 from ..linearise.supplied import SparingDerivatives, SuppliedDerivatives
 from ..localisation.sites import interpolation_sites
 from ..problem.controls import PathControls, RootControls, SiteControls
@@ -35,7 +37,7 @@ from .learning import FORMED, LearntTerm
 from .noisy import descend_through_noise
 from .parts import Analysis, Parts, Request
 from .posteriors import path_posterior, root_posterior, site_posterior
-from .survey import BEYOND
+from .survey import BEYOND, Survey, survey
 from .wishart import WishartTerm
 
 SMALL = 200
@@ -93,7 +95,14 @@ def _prober(request: Request) -> Prober:
         return Format1Prober(problem, context, request.step)
     prober = Prober(problem, context, request.step, certain=problem.linear and request.survey is None)
     prober.stalls = request.policy.thrifty and request.may_regress and problem.prior.root.rank <= OWN_VARIANCE
+    prober.stencil = _stencil(request)
     return prober
+
+
+def _stencil(request: Request) -> Stencil:
+    """Where a survey has lengthened the step of a model in time, there is no regression to turn to."""
+    surveyed = request.settings.difference_step is None and (request.step or 0) > SHORTEST
+    return ROUNDED if surveyed and request.problem.leg is not None else Stencil()
 
 
 def _in_root_controls(
@@ -149,15 +158,23 @@ def _directions(request: Request) -> Runs[Analysis]:
 
 def _footprints(request: Request) -> Runs[Analysis]:
     """A model whose outputs turn out to sense many cells goes on by `directions`."""
-    pooled = request.problem.prior.unknown
-    assert isinstance(pooled, Pooled)
-    request = dataclasses.replace(request, first=(yield from first_point(request, request.problem.prior)))
-    assert request.first is not None
-    lineariser = Footprints(_prober(request), pooled.learner.neighbourhoods.lattice.points)
+    problem, pooled = request.problem, request.problem.prior.unknown
+    first = yield from first_point(request, problem.prior)
+    if isinstance(pooled, Pooled):
+        points = pooled.learner.neighbourhoods.lattice.points
+    else:
+        points = cell_points(problem.states, problem.prior.root.size)
+    lineariser = Footprints(_prober(request), points)
     with contextlib.suppress(Halt):  # `directions` will find the same, and say so
-        if (yield from lineariser.suits(request.first)):
-            return (yield from _in_root_controls(request, lineariser))
-    analysis = yield from _directions(request)
+        if (yield from lineariser.suits(first)):
+            return (yield from _in_root_controls(dataclasses.replace(request, first=first), lineariser))
+    if request.settings.route is not None:
+        warn("The outputs sense too many cells for route='footprints', so the route 'directions' is taken.")
+    if request.guess is not None:  # `directions` has other controls, and starts again from the background
+        request.context.branch("directions")
+    analysis = yield from _directions(
+        dataclasses.replace(request, guess=None, first=first if request.guess is None else None)
+    )
     return analysis._replace(notes=analysis.notes | {"route": "directions"})
 
 
@@ -199,8 +216,29 @@ def _weak(request: Request) -> Runs[Analysis]:
     problem = request.problem
     assert problem.model_errors is not None
     controls = PathControls(problem.prior, problem.model_errors)
-    lineariser = EachInterval(problem, controls, request.context, request.settings.difference_step)
-    return descend(request, Parts(problem, controls, lineariser, path_posterior, request.term))
+    if request.needs_survey and problem.data.values.size:
+        request = dataclasses.replace(request, survey=(yield from _survey_without_errors(request)))
+    step = request.step or (1.0 if problem.linear and not request.replaying else SHORTEST)
+    lineariser = EachInterval(problem, controls, request.context, step, _stencil(request))
+    analysis = yield from descend(request, Parts(problem, controls, lineariser, path_posterior, request.term))
+    return analysis._replace(request=request)
+
+
+def _survey_without_errors(request: Request) -> Runs[Survey]:
+    """Of the model itself, from the background."""
+    problem = request.problem
+    assert problem.leg is not None
+    strong = dataclasses.replace(problem, leg=problem.leg._replace(errors=False), model_errors=None)
+    outputs = yield strong.batch(problem.prior.mean[None], (0, "survey-start"), retries=2)
+    if not succeeded(outputs)[0]:
+        return Survey()  # the loop will find the same, and say so
+    start = strong.point(np.zeros(problem.prior.root.rank), problem.prior.mean, outputs[0])
+    try:
+        return (yield from survey(strong, start, request.context, shortcut=False))
+    except Halt as halt:
+        if halt.stop.status is not Status.INSENSITIVE:  # the observations may still see the model's errors
+            raise
+        return Survey()
 
 
 def _has_derivatives(request: Request) -> bool:
@@ -223,9 +261,15 @@ def _is_learnt(request: Request) -> bool:
     return isinstance(request.problem.prior.unknown, Pooled)
 
 
-def _has_many_cells(request: Request) -> bool:
-    """Whether the runs that it takes to look for footprints are few beside the controls and the budget."""
-    return min(request.problem.prior.root.rank, request.context.remaining) > MANY_CELLS
+def _may_have_footprints(request: Request) -> bool:
+    """A term that is estimated from plain draws needs a matrix of columns."""
+    return not isinstance(request.problem.prior.unknown, Plain)
+
+
+def _worth_footprints(request: Request) -> bool:
+    """For a learnt covariance or a model in time, if the runs that it takes to look are few beside the budget."""
+    likely = _is_learnt(request) or (request.problem.leg is not None and not request.replaying)
+    return likely and min(request.problem.prior.root.rank, request.context.remaining) > MANY_CELLS
 
 
 def _has_sites(request: Request) -> bool:
@@ -292,6 +336,7 @@ class Route(NamedTuple):
 
 _DERIVATIVES = "derivatives: give Forward a jacobian, or jvp and vjp"
 _POSITIONS = "a localised Ensemble, and observations with the state's coordinates"
+_POOLED = "a known covariance, or a Sampler whose draws are pooled"
 _STEP = ("difference_step",)
 REGRESSION = Route(
     "regression", find_centre, _may_be_regressed, _is_rough, "solve: cycle and smooth lack it", ignores=_STEP
@@ -304,7 +349,7 @@ ROUTES = (
     Route("jacobian", _jacobian, _has_derivatives, _has_small_jacobian, _DERIVATIVES, ignores=_STEP),
     Route("adjoint", _adjoint, _has_derivatives, needs=_DERIVATIVES, ignores=_STEP),
     Route("differences", _differences, preferred=_has_few_controls, probes=True),
-    Route("footprints", _footprints, _is_learnt, _has_many_cells, "a Sampler whose draws are pooled", probes=True),
+    Route("footprints", _footprints, _may_have_footprints, _worth_footprints, _POOLED, probes=True),
     Route("directions", _directions, probes=True, guesses=False),
 )
 """Unless the user names one, the first that is possible and preferred is taken."""

@@ -23,6 +23,9 @@ class EveryColumn(Lineariser):
         images = yield from self.images(point, j)
         return Linearisation(ColumnJacobian(images, self.runs))
 
+    def sharpen(self) -> bool:
+        return self.prober.sharpen()
+
     def images(self, point: Point, j: int) -> Runs[Array]:
         """The whitened response to each control, a row each."""
         root = self.problem.prior.root

@@ -18,7 +18,7 @@ from ..grids.layout import Layout
 from ..problem.flat import Point
 from .jacobians import Jacobian, ProductJacobian
 from .lineariser import Linearisation, Lineariser
-from .probing import Prober
+from .probing import ROUNDED, Prober
 
 PROBES = (32, 64, 128, 192)
 """The runs that are tried in turn."""
@@ -26,6 +26,8 @@ BLOCKS, FILLED = (1, 8, 12, 20, 24, 32, 36), 0.7
 """The cells that each round adds to a footprint. It may hold this share of the number of runs."""
 EXACT, CLOSE = 1e-4, 5e-3
 """As shares of an output's slopes: what a whole footprint leaves, and what will do."""
+BLURRED = 0.03
+"""What will do where the model's rounding blurs the differences themselves."""
 PROGRESS = 0.4
 """More runs are tried only if the last lowered what the outputs leave on average by this factor."""
 COMPARED = 2**23
@@ -65,11 +67,15 @@ class Footprints(Lineariser):
         self.prober, self.problem, self.context = prober, prober.problem, prober.context
         self.pursuit, self.runs = Pursuit(points, self.problem.data.values.size), PROBES[0]
         self._found: Linearisation | None = None
+        self.close = BLURRED if prober.stencil is ROUNDED else CLOSE
 
     def suits(self, point: Point) -> Runs[bool]:
         """Whether the model has small footprints here. If so, that was the first linearisation."""
         self._found, left = yield from self._measure(point, 0)
-        return left <= CLOSE
+        return left <= self.close
+
+    def sharpen(self) -> bool:
+        return self.prober.sharpen()
 
     def linearise(self, point: Point, previous: Jacobian | None, j: int) -> Runs[Linearisation]:
         found, self._found = self._found, None
@@ -94,9 +100,11 @@ class Footprints(Lineariser):
             slopes = np.vstack([slopes, data.colour(images[alive])])
             matrix, left = self.pursuit(moves, slopes)
             before, typical = typical, float(left.mean())
-            if left.max() <= CLOSE or typical > PROGRESS * before or self.context.remaining < 2 * self.runs:
+            if left.max() <= self.close or typical > PROGRESS * before or self.context.remaining < 2 * self.runs:
                 break
         self.faithful = bool(left.max() <= EXACT)
+        if self.close == BLURRED:  # each residual pulls on the state with this share of error, in the last step too
+            self.floor = 2 * float(np.linalg.norm(np.minimum(left, BLURRED)))
         matrix = scipy.sparse.csr_array(matrix @ scipy.sparse.diags(root.inverse_std))
         return Linearisation(ProductJacobian(root, np.ones(root.size), matrix, data)), float(left.max())
 

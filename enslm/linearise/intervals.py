@@ -1,7 +1,7 @@
 """Weak-constraint 4D-Var without an adjoint: each interval of the window is linearised on its own.
 
-A small state's basis is complete. A large one's is the `members` leading modes of the background,
-carried along by the model. A run of one interval counts as that share of a model run.
+The basis of the state is complete. A run of one interval counts as that share of a model run. Only a checkpoint of
+format 1 brings a large state here, whose basis is the `members` leading modes of the background, carried along.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from .chain import ChainJacobian, TimeStep
 from .differences import finite_differences
 from .jacobians import Jacobian
 from .lineariser import Linearisation, Lineariser, unfaithful_tolerance
-from .probing import SHORTEST
+from .probing import Stencil
 
 COMPLETE = 300
 """The most unknowns for which every interval gets a full Jacobian."""
@@ -34,10 +34,13 @@ def run_path(problem: FlatProblem, latent: Array, j: int, context: Context) -> R
 
 
 class EachInterval(Lineariser):
-    """Forward differences from each time to the next."""
+    """Differences from each time to the next."""
 
-    def __init__(self, problem: FlatProblem, controls: PathControls, context: Context, step: float | None) -> None:
-        self.problem, self.controls, self.context, self.step = problem, controls, context, step or SHORTEST
+    def __init__(
+        self, problem: FlatProblem, controls: PathControls, context: Context, step: float, stencil: Stencil
+    ) -> None:
+        self.problem, self.controls, self.context, self.step = problem, controls, context, step
+        self.stencil = stencil
         root = problem.prior.root
         self.scale = np.hypot(root.std, controls.errors.root.std)
         """The unit of each unknown, in which the basis is orthonormal."""
@@ -66,6 +69,10 @@ class EachInterval(Lineariser):
         images = np.split(whitened, np.cumsum(errors.observations)[:-1], axis=1)
         return Linearisation(ChainJacobian([link._replace(images=part) for link, part in zip(links, images)]))
 
+    def sharpen(self) -> bool:
+        before, self.stencil = self.stencil, self.stencil.sharpened()
+        return self.stencil is not before
+
     def _first_basis(self) -> Array:
         if self.faithful:
             return np.eye(self.runs)
@@ -91,4 +98,5 @@ class EachInterval(Lineariser):
                 outputs[:, width:] = transform.to_latent(outputs[:, width:], "The model's state")
             return outputs
 
-        return (yield from finite_differences(run, x, None, directions, np.full(len(directions), self.step))).slopes
+        steps = self.stencil.steps(np.full(len(directions), self.step))
+        return (yield from finite_differences(run, x, None, directions, steps)).slopes

@@ -27,6 +27,8 @@ class Lineariser(ABC):
     """The remaining step, in posterior standard deviations, that counts as converged by default."""
     faithful = True
     """False where the Jacobian keeps an error that more model runs would not remove."""
+    floor = 0.0
+    """The step, in posterior standard deviations, that the latest Jacobian's own error would cause, if known."""
     advice = (
         "The model may be rough: leave route and difference_step unset, so that solve measures that and allows for it."
     )
@@ -35,6 +37,10 @@ class Lineariser(ABC):
     @abstractmethod
     def linearise(self, point: Point, previous: Jacobian | None, j: int) -> Runs[Linearisation]:
         """The linearisation at `point`, in iteration `j`. `previous` is the last Jacobian that it gave, corrected."""
+
+    def sharpen(self) -> bool:
+        """Make later Jacobians more accurate, for more runs. False if that cannot be done, or has been."""
+        return False
 
 
 def unfaithful_tolerance(observations: int) -> float:

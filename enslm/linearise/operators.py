@@ -4,6 +4,7 @@ It calls the operator alone, never the model. The ways are tried from the cheape
 footprints from a few dozen random moves, and a move for each cell.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,7 +13,7 @@ import scipy.sparse
 from ..core.errors import InputError
 from ..core.runs import Array, stream
 from ..grids.layout import Layout
-from .footprints import EXACT, PROBES, Pursuit, cell_points
+from .footprints import CLOSE, EXACT, PROBES, PROGRESS, Pursuit, cell_points
 from .jacobians import PIECE
 from .supplied import CENTRAL_STEP
 
@@ -45,12 +46,13 @@ class OperatorSlopes:
             if (np.linalg.norm(miss, axis=0) <= EXACT * np.linalg.norm(slopes, axis=0)).all():
                 return self.latest
 
-        pursuit = Pursuit(self.points, slopes.shape[1])
+        pursuit, worst = Pursuit(self.points, slopes.shape[1]), math.inf
         for total in (total for total in PROBES if total <= x.size / 2):
             more = rng.uniform(-1, 1, (total - len(moves), x.size))
             moves, slopes = np.vstack([moves, more]), np.vstack([slopes, slopes_along(more)])
             matrix, left = pursuit(moves, slopes)
-            if left.max() <= EXACT:
+            before, worst = worst, left.max()
+            if worst <= EXACT or PROGRESS * before < worst <= CLOSE:  # what more moves do not remove is rounding
                 break
         else:
             piece = max(PIECE // x.size, 1)

@@ -1,6 +1,7 @@
-"""The slope of the model along given offsets, by forward differences."""
+"""The slope of the model along given offsets, by finite differences."""
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,27 @@ STEEPEST = 1e100
 """A slope beyond this cannot be squared, and counts as a failed run."""
 
 
+class Stencil(NamedTuple):
+    """The runs of one difference, as multiples of the step."""
+
+    sides: tuple[float, ...] = (1.0,)
+    sharper: tuple[tuple[float, ...], ...] = ()
+    """Those to turn to, in order, when steps along the slopes fail."""
+
+    def sharpened(self) -> "Stencil":
+        """The next one, or this if there is none."""
+        return Stencil(self.sharper[0], self.sharper[1:]) if self.sharper else self
+
+    def steps(self, lengths: Array) -> Array:
+        """For `finite_differences`."""
+        return lengths if len(self.sides) == 1 else np.outer(self.sides, lengths)
+
+
+ROUNDED = Stencil(sharper=((1.0, -1.0), (0.2, -0.2)))
+"""For a step that is long only because of rounding. A central difference removes the bias that curvature gives it,
+for twice the runs, and a shorter one serves a long chaotic window, which bends far more than it rounds."""
+
+
 class Prober:
     """Takes differences that move the most affected cell by `step` background standard deviations.
 
@@ -39,6 +61,12 @@ class Prober:
         """How often each offset has had an effect only then."""
         self.stalls = False
         """Whether to give up on a plateau that the steps do not leave, because a regression can take over."""
+        self.stencil = Stencil()
+
+    def sharpen(self) -> bool:
+        """Turn to a more accurate stencil. False if there is none."""
+        before, self.stencil = self.stencil, self.stencil.sharpened()
+        return self.stencil is not before
 
     def slopes(self, point: Point, offsets: Array, j: int, attempts: int = 10) -> Runs[Array]:
         """The whitened change in the prediction along each offset, with NaN rows where runs kept failing."""
@@ -108,7 +136,8 @@ class Prober:
         def run(latents: Array) -> "Runs[Array]":  # quoted, or the type would be built at every call
             return (yield self.problem.batch(latents, key, reserve=1))
 
-        return (yield from finite_differences(run, point.latent, point.prediction, offsets, lengths)).slopes
+        steps = self.stencil.steps(lengths)
+        return (yield from finite_differences(run, point.latent, point.prediction, offsets, steps)).slopes
 
 
 def _mark(offset: Array) -> int:
