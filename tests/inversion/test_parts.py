@@ -91,7 +91,17 @@ UNUSED = {
     "inflation": lambda: in_time(enslm.cycle, static=1, inflation=1.1),
     "route has no effect, since.*weak": lambda: in_time(enslm.smooth, model_error=0.1, route="adjoint"),
     "route has no effect on the windows": lambda: in_time(enslm.cycle, localization=3, route="differences"),
-    "localization='auto'": lambda: in_time(enslm.smooth, members=8),
+    "stages": lambda: enslm.smooth(
+        lambda x, start, stop: x,
+        Gaussian(np.zeros(301), std=1),
+        Observations(np.zeros((1, 301)), std=1),
+        times=[1],
+        model_error=0.1,
+        stages=[],
+    ),
+    "localization has no effect, since smooth": lambda: enslm.smooth(
+        Lorenz96(12), *enslm.twin(Lorenz96(12), [0.1], 1)[:2], localization=3
+    ),
     "debias=False have no effect on 1,200": lambda: Gaussian(np.zeros(1200), std=1).sampler(pool=False),
     "pool and debias have no effect here": lambda: pooled("esmda"),
 }
