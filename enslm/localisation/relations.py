@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
+from scipy.special import ndtri
 
 from ..core.runs import Array, stream
 
@@ -23,10 +24,12 @@ FEWEST_PLACES, MOST_PLACES, WORK = 50, 600, 2e6
 """The places that are sampled: as many as make `WORK` correlations at each distance, within these limits."""
 PAIRED_PLACES = 64
 """Among this many of them, it is measured how far the places are independent."""
-DOUBT = 2.5
-"""In standard errors: the excess over the noise that is put down to chance, with so many distances tried."""
-WHOLE_SHARE = 0.5
-"""A relation with this share of signal is kept whole. That is no worse than dropping it, and keeps any balance."""
+FALSE_ALARM = 0.05
+"""The chance that any of all the pairs of independent layers, at any distance, is taken for related."""
+FADE = 4
+"""An excess over the noise fades with this power as it nears what chance could give, so that no taper jumps."""
+WHOLE_SHARE = 0.35
+"""A relation with this share of signal is kept whole, which costs little and keeps any balance. Found by trial."""
 SWEEPS = 60
 """The iterations towards the nearest positive definite taper."""
 
@@ -129,10 +132,19 @@ def _evidence(here: Array, members: Array, rings: list[Array]) -> Evidence:
         other = _alike(there)
         shared = alike @ other.T / np.maximum((alike != 0).astype(float) @ (other != 0).T, 1)
         variance = 2 * (1 / samples + np.maximum(shared, 0)) / (freedom * (freedom + 2)) * (1 - noise)
-        doubt = DOUBT**2 * variance / np.maximum(excess, 1e-100) ** 2
-        signal = np.maximum(signal, (pairs > 0) * np.maximum(excess, 0) * np.maximum(1 - doubt, 0))
+        degrees = 2 * noise**2 / variance  # of the chi-squared distribution with that mean and variance
+        tests = len(rings) * max(np.count_nonzero(pairs), 1)
+        by_chance = noise * (_quantiles(degrees, FALSE_ALARM / tests) - 1)
+        doubt = (by_chance / np.maximum(excess, by_chance)) ** FADE
+        signal = np.maximum(signal, excess * (1 - doubt))
         measured |= pairs > 0
     return Evidence(np.maximum(signal, signal.T) / max(1 - noise, noise), measured | measured.T)
+
+
+def _quantiles(degrees: Array, chance: float) -> Array:
+    """What chi-squared over its degrees of freedom exceeds with this probability, by the cube-root approximation."""
+    variance = 2 / (9 * degrees)
+    return (1 - variance - ndtri(chance) * np.sqrt(variance)) ** 3
 
 
 def _alike(anomalies: Array) -> Array:

@@ -37,8 +37,9 @@ UNSPANNED = 0.05
 """Members span their state if less than this share of one's variance lies outside the span of the others."""
 UNLIKELY = 0.01
 """Innovations with a lower p-value show that the ensemble cannot explain the data."""
-CLOSELY, MISPLACED = 0.8, 0.01
-"""An observation follows a cell that explains this share of its variance, if chance would do so this seldom."""
+CLOSELY, VERY_CLOSELY, MISPLACED = 0.8, 0.95, 0.01
+"""An observation follows a cell that explains this share of its variance, if chance would do so this seldom.
+The loop asks for the larger share, since it stalls on a Jacobian that misses what else is sensed."""
 TRIED_OBSERVATIONS = 400
 """The most observations in the trial of a taper."""
 WORTH_IT = 0.9
@@ -72,13 +73,13 @@ def _explains(data: Data, outputs: Array) -> bool:
     return bool(chdtrc(innovations.size, chi_squared) > UNLIKELY)
 
 
-def followed_cells(members: Array, outputs: Array) -> Array | None:
+def _followed_cells(members: Array, outputs: Array, share: float) -> Array | None:
     """For each observation the cell that it is most correlated with, if each follows its own closely."""
     cells, squares = np.empty(outputs.shape[1], int), np.empty(outputs.shape[1])
     unit = unit_anomalies(outputs)
     for rows, block in squared_correlations(unit, unit_anomalies(members)):
         cells[rows], squares[rows] = block.argmax(axis=1), block.max(axis=1)
-    least = max(CLOSELY, critical_square(MISPLACED / members.shape[1], len(members)))
+    least = max(share, critical_square(MISPLACED / members.shape[1], len(members)))
     return cells if (squares[unit.any(axis=1)] >= least).all() else None
 
 
@@ -88,7 +89,7 @@ def by_correlation(asked: Localisation, data: Data, members: Array, outputs: Arr
         return asked.without("none, since too few members could be run to judge their correlations")
     if not asked.given and _explains(data, outputs):
         return asked.without("none, since the members can explain the data")
-    cells, misfits = followed_cells(members, outputs), data.misfit(outputs)
+    cells, misfits = _followed_cells(members, outputs, CLOSELY if gain else VERY_CLOSELY), data.misfit(outputs)
     if asked.geometry and asked.geometry.indexed:
         periods = wrapping(asked.geometry, seam_evidence(asked.geometry, members))
         asked = dataclasses.replace(asked, geometry=asked.geometry.with_periods(periods))

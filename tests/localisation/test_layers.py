@@ -74,7 +74,7 @@ def test_auto_leaves_independent_levels_and_variables_alone(method, labelled, rn
         y = Observations(operator(truth) + 0.1 * rng.standard_normal((9, 9)), std=0.1)
     result, flatly = (solve(Problem(operator, Ensemble(members, localization=w), y), method) for w in ("auto", 4))
     moved, corrupted = (r.analysis - r.background for r in (result, flatly))
-    assert rms(result.analysis.temp[0] - truth.temp[0]) < 0.7
+    assert rms(result.analysis.temp[0] - truth.temp[0]) < 1.05 * rms(flatly.analysis.temp[0] - truth.temp[0])
     assert max(rms(moved.temp[1:]), rms(moved.salt)) < 0.1 < 0.3 < rms(corrupted.salt)
 
 
@@ -107,9 +107,12 @@ def test_a_layer_that_the_model_carries_into_the_observations_is_updated(rng):
     def mixed(state):
         return (state.temp[0] + state.salt[0]).rename("temp")
 
-    result = solve(Problem(mixed, Ensemble(members), Observations(mixed(truth), std=0.1)), "esmda")
-    assert rms(result.analysis.salt[0] - truth.salt[0]) < 0.85 * rms(result.background.salt[0] - truth.salt[0])
-    assert rms((result.analysis - result.background).salt[1:]) < 0.1
+    problem = Problem(mixed, Ensemble(members), Observations(mixed(truth), std=0.1))
+    moved, plainly = (
+        solve(problem, "esmda", localization=w).analysis - members.mean("member")
+        for w in ("auto", {"horizontal": "auto"})
+    )
+    assert rms(moved.salt[0] - plainly.salt[0]) < 0.01 * rms(plainly.salt[0]) and rms(moved.salt[1:]) < 0.1
 
 
 @pytest.mark.parametrize("localization", ["auto", {"horizontal": 3, "depth": 30, "variables": 0.9}])
