@@ -65,7 +65,7 @@ class Cycler:
         if self.settings.static == 0 and done == 0:
             yield from self.whole.draw_members(self.settings.members)
         elif self.settings.static:
-            progress = self._window_after(done)[1] / self.count
+            progress = min(self._window_after(done)[1] / self.whole.schedule.horizon, 1.0)
             if (yield from self.whole.draw_for_window(progress)):
                 vars(self).pop("static", None)
 
@@ -125,7 +125,8 @@ class Cycler:
             self.context.scope, self.context.history = (k, "cycle"), []
             observed = tuple(range((start if self.restarts else carried.done) + 1, k + 1))
             keep = tuple(sorted({k, *settled, min(following, end)})) if k == end else (k,)
-            keep = tuple(sorted({*keep, *new})) if self.settings.pooled_times else keep
+            if k == end and self.context.checkpoint_format > 1:  # the same runs, whether or not this cycle is the last
+                keep = tuple(range(start, end + 1))
             guess = estimates[-1].control if estimates else None
             if guess is None and "guess" in carried.memory:
                 guess = self.static.controls((carried.memory["guess"] - members.mean(axis=0))[None])[0]

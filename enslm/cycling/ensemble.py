@@ -33,10 +33,13 @@ from .windows import WindowAnalyser
 
 TOLERANCE, TYPICAL_OBSERVATIONS = 0.2, 40
 """In posterior standard deviations, with up to so many observations. The members' sampling error dwarfs it."""
-CURVED, CURVED_LOCALISED = 0.005, 0.035
+CURVED, CURVED_LOCALISED = 0.005, 0.038
 """The members are run again if their mean prediction is typically this many spreads from that of their mean. A local
-update is not a state that the model would reach, so running it again costs some accuracy too. Found by trial."""
-REMEMBERED = 0.9
+update is not a state that the model would reach, so running it again costs accuracy too, and much where waves carry
+it off. Found by trial."""
+SPIN_UP, CURVED_AT_FIRST = 10, 0.15
+"""In the first cycles the spread is still wide, and a local update is run again only if the curvature is extreme."""
+REMEMBERED = 0.8
 """The weight of earlier cycles in that measure."""
 
 
@@ -86,13 +89,14 @@ class EnsembleAnalyser:
             return [self._estimate(times, path, Figures())] * len(new), path
 
         moments = outputs.mean(axis=0), outputs.var(axis=0, ddof=1)
-        verdict = screened(data, *moments, carried.inflation, self.settings.gross_error, memory)
+        verdict = screened(data, *moments, carried.inflation, self.settings.gross_error, memory, len(outputs))
         seen = float(np.sum(moments[1] / verdict.data.std**2))
         memory["seen"] = np.array(seen / data.values.size)
         localisation = yield from self._localisation(memory, path[-1], Leg(end, new), outputs)
         forecast = Forecast(times, path, new, outputs, verdict, localisation)
         localised, curvature = localisation.kernel is not None, float(memory.get("curvature", 0))
-        if self.options is None or (localised and (curvature > CURVED_LOCALISED or data.blocks)):
+        limit = CURVED_AT_FIRST if end <= self.settings.ends[:SPIN_UP][-1] else CURVED_LOCALISED
+        if self.options is None or (localised and (curvature > limit or data.blocks)):
             last, after = yield from self._from_the_start(forecast, carried)
         elif curvature > CURVED and not localised:
             last, after = yield from self._iterated(forecast)

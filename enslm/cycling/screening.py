@@ -15,6 +15,8 @@ MEDIAN = 0.6745
 """Of the size of a unit Gaussian."""
 ENOUGH, REMEMBERED = 10, 0.8
 """Fewer innovations than this say little of their own scale, so earlier windows' counts too, and fades by this."""
+DOUBT = 10
+"""The variance of this many members may well be half the true one, and that of fewer far less."""
 WARY = 2.0
 """After a rejection among so few, the scale grows by this factor, since the filter may be what is wrong."""
 
@@ -30,14 +32,20 @@ class Screened(NamedTuple):
 
 
 def screened(
-    data: Data, mean: Array, variance: Array, inflation: float, limit: float | None, memory: dict[str, Array]
+    data: Data,
+    mean: Array,
+    variance: Array,
+    inflation: float,
+    limit: float | None,
+    memory: dict[str, Array],
+    members: int = 20,
 ) -> Screened:
     """Reject the observations that lie over `limit` standard deviations from the members' predictions.
 
     A filter that has lost track sees many large innovations, and needs them. So the limit grows with their median.
     """
     squares, errors = (data.values - mean) ** 2, data.std**2
-    sizes = np.sqrt(squares / (errors + variance))
+    sizes = np.sqrt(squares / (errors + (1 + (DOUBT / members) ** 2) * variance))
     scale = max(float(np.median(sizes)) / MEDIAN, 1.0) if sizes.size > 2 else 1.0
     if sizes.size < ENOUGH:
         scale = max(scale, earlier := float(memory.get("scale", WARY)))

@@ -22,6 +22,8 @@ ON_TIME = 1e-9
 """A time that is this share of an interval late, as by rounding, still belongs to it."""
 MEMBERS, ITERATIONS = 20, 20
 """The defaults: the ensemble's size, and the most iterations of the loop in one window."""
+ADJOINT_ITERATIONS = 100
+"""With an adjoint, an iteration is only a few calls of it."""
 SPANNED, SPANNED_IN_FORMAT_1 = 2, 3
 """Up to this many unknowns for each member, the members are not localised unless that is asked for."""
 
@@ -132,12 +134,12 @@ def checked_settings(
     if interval is not None and shift != 1:
         raise InputError("interval and shift both set the length of a cycle. Give one of them.")
     old = whole.context.checkpoint_format == 1  # which localised only an Ensemble unasked, and screened nothing
-    default = ensemble.localization if ensemble else None if old or static else AUTO
+    default = ensemble.localization if ensemble else None if old or (static and not weak) or static == 1 else AUTO
     width = check_localization(default if localization is None else localization)
     if (
         width == AUTO
         and localization is None
-        and (weak or whole.size <= (SPANNED_IN_FORMAT_1 if old else SPANNED) * members)
+        and ((weak and old) or whole.size <= (SPANNED_IN_FORMAT_1 if old else SPANNED) * members)
     ):
         width = None  # so many members span the growing modes, and localisation could only harm
     if weak and method != "slm":
@@ -148,7 +150,8 @@ def checked_settings(
         warn("localization has no effect with static=1, where no ensemble's covariance is used.")
     if static == 1 and inflation not in ("auto", None, 1):
         warn("inflation has no effect with static=1. Scale the background's covariance instead.")
-    defaults = {"max_iterations": ITERATIONS} if method == "slm" else {}
+    cheap = static == 1 and whole.function.model.differentiable and not old
+    defaults = {"max_iterations": ADJOINT_ITERATIONS if cheap else ITERATIONS} if method == "slm" else {}
     settings = parse_settings(METHODS[method].Settings, defaults | options, f"The method {method!r}")
     if options.get("check_members") is not None:
         warn("check_members has no effect in cycle, which always runs its members.")

@@ -33,7 +33,7 @@ FIRST_WINDOWS = 3
 GRAIN = 0.04
 """Shifts are rounded to this share of the half-width, so that the sites can be kept from one window to the next."""
 NETWORK_SAMPLE = 10**5
-"""The observations whose positions set the candidate widths."""
+"""The most places that set the candidate widths."""
 
 
 class Tracker:
@@ -53,7 +53,11 @@ class Tracker:
         self.latest = NO_LOCALISATION
         self.ends: tuple[int, ...] | None = None
         """The last time of each cycle, where a cycle is not one time."""
-        network = np.unique(asked.positions[:NETWORK_SAMPLE], axis=0) if asked.undecided else None
+        # The cells set the candidate widths, so that observations added to a checkpoint cannot change them.
+        cells = self.geometry.points[np.isfinite(self.geometry.points).all(axis=1)]
+        places = cells[:: 1 + len(cells) // NETWORK_SAMPLE]
+        places = asked.positions[:NETWORK_SAMPLE] if whole.context.checkpoint_format == 1 else places
+        network = np.unique(places, axis=0) if asked.undecided else None
         self.chooser = Chooser(asked, network)
         if self.by_members:
             self.chooser.scores.pop(HORIZONTAL, None)
@@ -83,7 +87,7 @@ class Tracker:
         """The localisation of `members` at the leg's start. `outputs` are their predictions, if those have been run."""
         schedule, newest = self.whole.schedule, leg.observe[-1]
         counts = [schedule.members[k].size for k in leg.observe]
-        lags = np.repeat([schedule.times[k] - schedule.times[leg.start] for k in leg.observe], counts)
+        lags = np.repeat([max(schedule.times[k] - schedule.times[leg.start], 0) for k in leg.observe], counts)
         if self.may_wrap:
             self._wrap(memory, members, newest)
         positions = self.positions[schedule.rows(leg.observe)]
@@ -190,4 +194,5 @@ def _sensed(schedule: Schedule, layers: Layers) -> Sensed:
         function = reader.operator._flat(reader.states, reader.predictions)
         assert isinstance(function, MatrixFunction)
         return Sensed((function.matrix @ layers.of_cells)[schedule.places])
-    return layers.of_fields(schedule.layout.fields)
+    sensed = layers.of_fields(schedule.layout.fields)
+    return sensed._replace(layers=sensed.layers[schedule.usable])

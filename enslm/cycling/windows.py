@@ -94,7 +94,7 @@ class WindowAnalyser:
             members = prior.latent(prior.controls(window.members, self.context.rng("screen")))
             outputs, _ = yield from self.whole.propagate(members, leg, (1, "screen"), data.values.size)
             variance = outputs.var(axis=0, ddof=1)
-        return screened(data, mean, variance, 1.0, limit, carried.memory)
+        return screened(data, mean, variance, 1.0, limit, carried.memory, window.members)
 
     def problem(self, members: Array, leg: Leg, localisation: Localisation, inflation: float) -> FlatProblem:
         """The inverse problem for the state at the leg's start."""
