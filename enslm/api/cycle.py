@@ -124,6 +124,7 @@ def cycle(
         parameters=parameters,
         model_error=model_error,
     )
+    whole.schedule.labels_place = context.checkpoint_format > 1
     if restart is not None:
         restart.check(whole)
     settings = checked_settings(

@@ -58,6 +58,8 @@ class Schedule:
         lead = pd.Timedelta(time_unit) * (numbers[0] - begin) if self.labels.dtype.kind in "MmO" else pd.Timedelta(0)
         self.lead = lead.to_pytimedelta() if self.labels.dtype.kind == "O" else lead.to_timedelta64()
         """For dates, the time from the background to the first observations."""
+        self.labels_place = True
+        """Whether the coordinates of an operator's observations say where they lie. In format 1 they did not."""
         self.places: Array | None = None
         """Each observation's cell or point, where the operator says so."""
         self.reader = self._reader(observations.values, states, operator)
@@ -114,7 +116,15 @@ class Schedule:
         if points is None and isinstance(operator, PointOperator) and self.reader.predictions is not None:
             points = geometry.of_points(operator._observed_points(self.reader.states, self.reader.predictions))
             points = None if points is None else points[self.places]
+        elif operator is not None and self.labels_place and self._labelled_along(geometry):
+            points = geometry.of_fields(self.layout.fields)
         return points if points is not None and np.isfinite(points).all() else None
+
+    def _labelled_along(self, geometry: Geometry) -> bool:
+        """An operator's output may share a dimension's name with the state by chance, so bare indices are no places."""
+        fields = self.layout.fields
+        bare = any(name in f.labels.dims and name not in f.labels.coords for f in fields for name in geometry.names)
+        return self.layout.labelled and not bare
 
     def _reader(self, values: State, states: Layout, operator: Operator | None) -> Reader:
         layout = self.layout

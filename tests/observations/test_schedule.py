@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 from enslm import InputError, Observations
+from enslm.grids.geometry import Geometry
 from enslm.grids.layout import Layout
 from enslm.observations.schedule import Schedule
 
@@ -44,3 +45,13 @@ REFUSALS = {
 def test_refused(message):
     with pytest.raises(InputError, match=message):
         REFUSALS[message]()
+
+
+def test_an_operators_observations_lie_at_their_labels():
+    def positions(values, states):
+        found = Schedule(Observations(values, std=1), states, lambda x: x[1::2], None, None, "1D")
+        return found.positions(Geometry(states.fields, indices=True))
+
+    y = xr.DataArray(np.zeros((2, 2)), {"time": [1, 2], "x": [1.0, 3.0]})
+    assert positions(y, STATES).ravel().tolist() == [1, 3, 1, 3]
+    assert positions(y.drop_vars("x"), Layout(xr.DataArray(np.zeros(4), dims="x"), "The state")) is None
