@@ -65,7 +65,10 @@ def sparse():
 
 def water(count=40, points=50, std=0.005):
     """Heights at points that move. The LETKF's width and inflation are the best of nine on the first seed."""
-    model, rivals = ShallowWater(), [{"localization": w, "inflation": i} for w in (2, 3, 5) for i in (1.05, 1.15, 1.3)]
+    model, rivals = (
+        ShallowWater(),
+        [{"localization": w, "inflation": i} for w in (3, 4.5, 7) for i in (1.02, 1.08, 1.2)],
+    )
     for seed in range(30, 34):
         rng, times = np.random.default_rng(seed), 8.0 * np.arange(1, count + 1)
         truth = enslm.Window(model, times)(model.initial_state(rng)).assign_coords(time=times)

@@ -39,6 +39,8 @@ update is not a state that the model would reach, so running it again costs accu
 it off. Found by trial."""
 SPIN_UP, CURVED_AT_FIRST = 10, 0.15
 """In the first cycles the spread is still wide, and a local update is run again only if the curvature is extreme."""
+FEW_UNKNOWNS = 5
+"""Up to this many, the slopes at the minimum give a tenth less error than those across the members. Found by trial."""
 REMEMBERED = 0.8
 """The weight of earlier cycles in that measure."""
 
@@ -94,11 +96,11 @@ class EnsembleAnalyser:
         memory["seen"] = np.array(seen / data.values.size)
         localisation = yield from self._localisation(memory, path[-1], Leg(end, new), outputs)
         forecast = Forecast(times, path, new, outputs, verdict, localisation)
-        localised, curvature = localisation.kernel is not None, float(memory.get("curvature", 0))
-        limit = CURVED_AT_FIRST if end <= self.settings.ends[:SPIN_UP][-1] else CURVED_LOCALISED
-        if self.options is None or (localised and (curvature > limit or data.blocks)):
+        curved = self._is_curved(forecast, float(memory.get("curvature", 0)))
+        localised, few = localisation.kernel is not None, self.whole.size <= FEW_UNKNOWNS
+        if self.options is None or (localised and data.blocks) or (curved and (localised or few)):
             last, after = yield from self._from_the_start(forecast, carried)
-        elif curvature > CURVED and not localised:
+        elif curved:
             last, after = yield from self._iterated(forecast)
         else:
             solution = self._solved(forecast, forecast.first_pass().linear())
@@ -111,6 +113,13 @@ class EnsembleAnalyser:
             [last._replace(seen=None)] * (len(new) - 1) if self.settings.pooled_times else self._filtered(forecast)
         )
         return [_inflated(estimate, carried.inflation) for estimate in (*estimates, last)], after
+
+    def _is_curved(self, forecast: Forecast, curvature: float) -> bool:
+        if forecast.localisation.kernel is None:
+            return curvature > CURVED
+        return curvature > (
+            CURVED_AT_FIRST if forecast.times[-1] <= self.settings.ends[:SPIN_UP][-1] else CURVED_LOCALISED
+        )
 
     def _forecast(self, path: Array, leg: Leg, data: Data, memory: dict[str, Array]) -> Runs[tuple[Array, Array]]:
         """The path with the new times added, and the members' predictions. Their mean's run measures the curvature."""

@@ -32,8 +32,9 @@ ENSEMBLE_STEP, STEP_IN_FORMAT_1 = 0.05, 1e-4
 """The difference step along carried members, in their spreads. It must rise above single precision's rounding."""
 SUSPECT = 1.5
 """Innovations of up to this RMS, in observation errors, are no surprise whatever the background's spread."""
-TOLERANCE, ENSEMBLE_TOLERANCE = 0.05, 0.6
-"""In posterior standard deviations. A carried ensemble's sampling error dwarfs a tight one."""
+TOLERANCE, LOCAL_TOLERANCE, ENSEMBLE_TOLERANCE = 0.05, 0.25, 0.6
+"""In posterior standard deviations. A carried ensemble's sampling error dwarfs a tight one. Unlocalised members take one
+more step after the loop."""
 TYPICAL_OBSERVATIONS = 40
 """The ensemble's tolerance was found with this many. Like the step's length, it grows with their root."""
 MOST_REFINED = 500
@@ -121,7 +122,8 @@ class WindowAnalyser:
             warn("route has no effect on the windows that are localised, which take the route 'local'.")
             options = dataclasses.replace(options, route=None)
         if options.tolerance is None:
-            loose = ENSEMBLE_TOLERANCE * max(1.0, math.sqrt(observations / TYPICAL_OBSERVATIONS))
+            loose = LOCAL_TOLERANCE if localised and self.context.checkpoint_format > 1 else ENSEMBLE_TOLERANCE
+            loose *= max(1.0, math.sqrt(observations / TYPICAL_OBSERVATIONS))
             options = dataclasses.replace(options, tolerance=loose if self.ensemble_only else TOLERANCE)
         if self.ensemble_only and options.difference_step is None and (localised or options.route is None):
             step = ENSEMBLE_STEP if self.context.checkpoint_format > 1 else STEP_IN_FORMAT_1
