@@ -22,7 +22,9 @@ class Sensed(NamedTuple):
     layers: Array
     tells_level: bool = True
     tells_variable: bool = True
-    """Where either is False, some observation has been given the first level or variable for want of its own."""
+    copies: int = 0
+    """The fields of observations that do not tell both. Each has a copy of all layers, numbered after the state's,
+    and in it the first level or variable for want of its own."""
 
 
 class _Stack(NamedTuple):
@@ -81,8 +83,10 @@ class Layers:
 
     def of_fields(self, observed: list[Field]) -> Sensed:
         """The layers of labelled observations, from their names and coordinates."""
-        layers, tells_level, tells_variable = zip(*map(self._of_field, observed))
-        return Sensed(np.concatenate(layers), all(tells_level), all(tells_variable))
+        layers, tells_level, tells_variable, untold = zip(*map(self._of_field, observed))
+        copies = np.cumsum(untold) * untold
+        numbers = np.concatenate([part + copy * len(self) for part, copy in zip(layers, copies)])
+        return Sensed(numbers, all(tells_level), all(tells_variable), sum(untold))
 
     def _of_field(self, observed: Field) -> Sensed:
         named = [stack for stack in self._stacks if stack.field.name == observed.name]
@@ -97,7 +101,8 @@ class Layers:
             variable = variable * labels.size + np.maximum(found, 0)
         level = np.zeros(observed.size) if stack.vertical is None else _level_numbers(stack, given)
         layers = stack.first + variable * stack.levels.size + np.nan_to_num(level)
-        return Sensed(layers, bool(np.isfinite(level).all()), tells_variable)
+        tells_level = bool(np.isfinite(level).all())
+        return Sensed(layers, tells_level, tells_variable, int(not (tells_level and tells_variable)))
 
 
 def _stacked_dims(template: xr.DataArray, geometry: Geometry) -> tuple[list[Hashable], Hashable | None]:

@@ -50,14 +50,27 @@ class Chooser:
         """Learn the taper between layers. `outputs` are the members' predictions, where a model has made them."""
         if asked.layers is None or len(members) > members.shape[1]:  # so many members span the state
             return
-        groups = asked.axes.learnt_groups(asked.layers)
-        if not groups.any() or len(members) < 3:  # the correlations of two members are all one
+        if len(members) < 3 or not asked.axes.learnt_groups(asked.layers).any():  # two members correlate fully
             return
+        axes, sensed, count = asked.axes, asked.sensed, len(asked.layers)
+        stand_ins = np.arange(count * (1 if sensed is None else 1 + sensed.copies)) % count
         evidence = [self._relations.among_layers(members)]
-        if outputs is not None and asked.positions is not None:
-            places, layers = asked.positions[:, self._level_free], asked.positions[:, -1]
-            evidence.append(self._relations.of_observations(members, outputs, places, layers))
-        memory["layers"] = learnt_taper(evidence, len(members), groups)
+        if sensed is not None and asked.positions is not None:
+            places, numbers = asked.positions[:, self._level_free], _layer_numbers(asked.positions)
+            memory["followed"] = followed = np.where(np.arange(stand_ins.size) < count, stand_ins, -1)
+            for number in np.unique(numbers[numbers >= count]) if outputs is not None else ():
+                own = numbers == number
+                followed[number] = self._relations.followed(members, outputs[:, own], places[own])  # type: ignore[index]
+            if (followed[numbers] >= 0).all():
+                stand_ins = np.where(followed >= 0, followed, stand_ins)
+            else:  # an axis along which some observations have no place is not tapered
+                del memory["followed"]
+                vertical = axes.vertical if sensed.tells_level else None
+                axes = axes._replace(vertical=vertical, variables=axes.variables if sensed.tells_variable else None)
+            if outputs is not None:
+                evidence.append(self._relations.of_observations(members, outputs, places, stand_ins[numbers]))
+        taper = learnt_taper(evidence, len(members), axes.learnt_groups(asked.layers))
+        memory["layers"] = taper[np.ix_(stand_ins, stand_ins)]
 
     def score(self, memory: Memory, asked: Localisation, data: Data, outputs: Array, inflation: float = 1.0) -> None:
         """Add these innovations' scores of each width, with the others at their best so far."""
@@ -99,9 +112,16 @@ class Chooser:
         distances, learnt = self.distances(memory, asked), memory.get("layers")
         if not any(distances.values()) and asked.positions is not None and len(asked.positions) > MOST_UNBANDED:
             learnt = None
+        if "followed" in memory and (memory["followed"][_layer_numbers(asked.positions)] < 0).any():
+            learnt = None  # some observations are of a kind that has yet to be placed
         sources = ["the innovations"] * bool(self.scores) + ["the members"] * (learnt is not None)
         note = f"chosen from {' and '.join(sources)}" if sources else None
         return dataclasses.replace(asked.with_distances(distances).without(note), learnt=learnt)
+
+
+def _layer_numbers(positions: Array | None) -> Array:
+    assert positions is not None
+    return np.round(positions[:, -1]).astype(int)
 
 
 def _key(axis: Hashable) -> str:

@@ -30,6 +30,8 @@ FADE = 4
 """An excess over the noise fades with this power as it nears what chance could give, so that no taper jumps."""
 WHOLE_SHARE = 0.35
 """A relation with this share of signal is kept whole, which costs little and keeps any balance. Found by trial."""
+FOLLOWS = 0.75
+"""Observations belong to a layer whose nearest cells explain this share of their variance."""
 SWEEPS = 60
 """The iterations towards the nearest positive definite taper."""
 
@@ -72,8 +74,16 @@ class Relations:
         """What their predictions show: a model may carry one layer into the observations of another."""
         chosen = stream(0, "observations").permutation(len(positions))[: self.places]
         table = np.full((chosen.size, self.count), -1)
-        table[np.arange(chosen.size), np.round(layers[chosen]).astype(int)] = chosen
+        table[np.arange(chosen.size), layers[chosen]] = chosen
         return _evidence(_gathered(outputs, table), members, self._rings(positions[chosen]))
+
+    def followed(self, members: Array, outputs: Array, positions: Array) -> int:
+        """The layer that these observations all follow closely at their own positions, or -1."""
+        chosen = stream(0, "observations").permutation(len(positions))[:FEWEST_PLACES]
+        own = unit_anomalies(outputs[:, chosen])
+        squares = np.einsum("pe,ple->pl", own, _gathered(members, self._nearest(positions[chosen]))) ** 2
+        shares = squares.sum(axis=0) / max(own.any(axis=1).sum(), 1)
+        return int(shares.argmax()) if shares.max() >= FOLLOWS else -1
 
     @cached_property
     def _trees(self) -> list[cKDTree]:
@@ -133,7 +143,7 @@ def _evidence(here: Array, members: Array, rings: list[Array]) -> Evidence:
         shared = alike @ other.T / np.maximum((alike != 0).astype(float) @ (other != 0).T, 1)
         variance = 2 * (1 / samples + np.maximum(shared, 0)) / (freedom * (freedom + 2)) * (1 - noise)
         degrees = 2 * noise**2 / variance  # of the chi-squared distribution with that mean and variance
-        tests = len(rings) * max(np.count_nonzero(pairs), 1)
+        tests = len(rings) * max(int(np.count_nonzero(pairs)), 1)
         by_chance = noise * (_quantiles(degrees, FALSE_ALARM / tests) - 1)
         doubt = (by_chance / np.maximum(excess, by_chance)) ** FADE
         signal = np.maximum(signal, excess * (1 - doubt))

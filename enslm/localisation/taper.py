@@ -43,6 +43,8 @@ class Localisation:
     axes: Axes = field(default_factory=Axes)
     layers: Layers | None = None
     """Set where there are several levels or variables that may be tapered."""
+    sensed: Sensed | None = None
+    """What the observations tell of their layers."""
     learnt: Array | None = None
     """The taper between layers that the members have shown."""
     asked: Widths = None
@@ -78,22 +80,14 @@ class Localisation:
         return dataclasses.replace(self, positions=positions, axes=Axes(self.axes.along), layers=None, learnt=None)
 
     def observed_at(self, positions: Array, sensed: Sensed | None) -> "Localisation":
-        """With the observations' places. An axis along which some have none is left untapered."""
+        """With the observations' places. A given width is dropped along an axis where some have none."""
         if self.layers is None:
             return dataclasses.replace(self, positions=positions)
         assert sensed is not None
-        axes = self.axes
-        for name, label, told in (
-            ("vertical", "level", sensed.tells_level),
-            (VARIABLES, "variable", sensed.tells_variable),
-        ):
-            if not told and isinstance(getattr(axes, name), float):
-                warn(
-                    f"localization is not applied between {label}s, since some observations do not tell their "
-                    f"{label}. Give them the names and the coordinates of the state's fields."
-                )
-            axes = axes if told else axes._replace(**{name: None})  # type: ignore[arg-type]
-        return dataclasses.replace(self, positions=np.column_stack([positions, sensed.layers]), axes=axes)
+        vertical = _if_told(self.axes.vertical, sensed.tells_level, "level")
+        variables = _if_told(self.axes.variables, sensed.tells_variable, "variable")
+        positions, axes = np.column_stack([positions, sensed.layers]), Axes(self.axes.along, vertical, variables)
+        return dataclasses.replace(self, positions=positions, axes=axes, sensed=sensed)
 
     @property
     def distances(self) -> dict[Hashable, Width]:
@@ -134,10 +128,11 @@ class Localisation:
 
     @cached_property
     def between_layers(self) -> Array | None:
-        """The taper between levels and variables."""
+        """The taper between levels and variables, and their copies for observations that do not tell their own."""
         if self.layers is None:
             return None
-        taper = self.axes.given_taper(self.layers, self.shape)
+        copies = 1 if self.sensed is None else 1 + self.sensed.copies
+        taper = np.tile(self.axes.given_taper(self.layers, self.shape), (copies, copies))
         return taper if self.learnt is None else taper * self.learnt
 
     @cached_property
@@ -189,6 +184,7 @@ class Localisation:
         layers, taper = self.layers, self.between_layers
         if layers is None or taper is None:
             return {}
+        taper = taper[: len(layers), : len(layers)]
         widths: dict[str, object] = {}
         if layers.verticals:
             learnt = self.axes.vertical is None and self.learnt is not None
@@ -208,6 +204,16 @@ class Localisation:
         gaps, candidates = gaps[pairs], np.geomspace(gaps[pairs].min() / self.shape.support, 10 * gaps[pairs].max(), 60)
         errors = [np.sum((self.shape(gaps / width) - taper[pairs]) ** 2) for width in candidates]
         return float(f"{candidates[np.argmin(errors)]:.3g}")
+
+
+def _if_told(width: Width, told: bool, label: str) -> Width:
+    if told or not isinstance(width, float):
+        return width
+    warn(
+        f"localization is not applied between {label}s, since some observations do not tell their {label}. "
+        "Give them the names and the coordinates of the state's fields."
+    )
+    return None
 
 
 NO_LOCALISATION = Localisation()

@@ -197,3 +197,31 @@ def test_the_flag_takes_the_same_widths():
     assert (widths("12", "--localization"), widths("None", "--localization")) == (12, "none")
     with pytest.raises(enslm.InputError, match="--localization takes"):
         widths("depth=1,5", "--localization")
+
+
+@pytest.mark.parametrize("cycled", [False, True])
+def test_auto_finds_the_layer_of_observations_that_do_not_tell_it(cycled, rng):
+    truth, members = ocean(rng)
+
+    def instrument(state):
+        return (3 * state.salt.isel(depth=2, drop=True)[::2, ::2]).rename("conductivity")
+
+    if cycled:
+        y = Observations(instrument(truth).expand_dims(time=[1.0, 2]), std=0.3)
+        run = enslm.cycle(lambda x, start, stop: x, Ensemble(members), y, operator=instrument, inflation=None)
+        analysis = run.analysis.isel(time=-1)
+    else:
+        analysis = solve(Problem(instrument, Ensemble(members), Observations(instrument(truth), std=0.3))).analysis
+    moved = analysis - members.mean("member")
+    assert max(rms(moved.temp), rms(moved.salt[[0, 1, 3]])) < 0.05 and rms(analysis.salt[2] - truth.salt[2]) < 0.7
+
+
+def test_auto_does_not_taper_the_levels_of_a_column_mean(rng):
+    truth, members = ocean(rng)
+
+    def column(state):
+        return state.temp[:, ::2, ::2].mean("depth")
+
+    result = solve(Problem(column, Ensemble(members), Observations(column(truth), std=0.1)), "esmda")
+    moved = result.analysis - result.background
+    assert min(map(rms, moved.temp)) > 0.2 and rms(moved.salt) < 0.05
