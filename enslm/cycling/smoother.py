@@ -19,6 +19,7 @@ from ..forward.clock import series
 from ..forward.trajectory import Leg
 from ..grids.layout import State
 from ..inversion.analyse import analyse
+from ..inversion.appeal import appealed
 from ..inversion.parts import Analysis, AnalysisSettings, Policy, Request
 from ..inversion.routes import SMALL
 from ..linearise.intervals import COMPLETE
@@ -151,6 +152,7 @@ def _by_the_loop(
     localisation, at_sites = yield from localised(whole, widths, settings.route)
     stages = _stages(whole, members, ends[-1:] if at_sites else ends, settings, localisation, at_sites)
     analysis, statuses = yield from stages
+    analysis = yield from appealed(analysis)
     context.budget, context.scope = budget, (len(context.history), "end")
     smoothed = yield from _trajectory(whole, analysis, members, leg._replace(errors=whole.errors is not None))
 

@@ -267,9 +267,9 @@ def _may_have_footprints(request: Request) -> bool:
 
 
 def _worth_footprints(request: Request) -> bool:
-    """For a learnt covariance or a model in time, if the runs that it takes to look are few beside the budget."""
+    """For a learnt covariance or a model in time, if the runs that it takes to look are few beside the controls."""
     likely = _is_learnt(request) or (request.problem.leg is not None and not request.replaying)
-    return likely and min(request.problem.prior.root.rank, request.context.remaining) > MANY_CELLS
+    return likely and request.problem.prior.root.rank > MANY_CELLS
 
 
 def _has_sites(request: Request) -> bool:

@@ -100,7 +100,7 @@ class Footprints(Lineariser):
             slopes = np.vstack([slopes, data.colour(images[alive])])
             matrix, left = self.pursuit(moves, slopes)
             before, typical = typical, float(left.mean())
-            if left.max() <= self.close or typical > PROGRESS * before or self.context.remaining < 2 * self.runs:
+            if left.max() <= self.close or typical > PROGRESS * before or self.context.remaining < 3 * self.runs:
                 break
         self.faithful = bool(left.max() <= EXACT)
         if self.close == BLURRED:  # each residual pulls on the state with this share of error, in the last step too
