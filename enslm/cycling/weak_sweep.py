@@ -19,8 +19,9 @@ from ..forward.trajectory import Leg
 from ..inversion.parts import AnalysisSettings
 from ..localisation.kernels import Tiles
 from ..localisation.taper import NO_LOCALISATION, Localisation
-from .figures import Seen
+from .figures import Figures, Seen
 from .hybrid_gain import Innovations, Noise, increments
+from .inflation import adapt
 from .problem import TimeProblem
 from .screening import screened
 from .tracking import Tracker
@@ -85,18 +86,18 @@ class WeakSweep:
                 warn(f"{name} has no effect, since the weak constraint updates these members without the loop.")
 
     def __call__(
-        self, members: Array, leg: Leg, memory: dict[str, Array], inflation: float = 1.0, relaxed: bool = False
+        self, members: Array, leg: Leg, memory: dict[str, Array], inflation: float = 1.0, adaptive: bool = True
     ) -> Runs[Swept]:
         """From the members at the leg's start, to its last observations.
 
-        `inflation` widens each forecast. If it is `relaxed`, it widens each analysis instead, and at most to the
-        forecast's spread, so that it cannot build up where nothing is observed.
+        `inflation` widens each forecast. If it is `adaptive`, it follows the innovations through the window, and
+        widens each analysis instead: at most to the forecast's spread, so that it cannot build up unobserved.
         """
         swept, scope, end = Swept({leg.start: members}, {}), self.context.scope, leg.observe[-1]
         for k in range(leg.start + 1, end + 1):
             self.context.scope = (*scope, k, "weak")
             forecast, outputs = yield from self._forecast(swept.members, k, price=1 / (end - leg.start))
-            if not relaxed:
+            if not adaptive:
                 forecast, outputs = _widened(forecast, inflation), _widened(outputs, inflation)
             errors = self._model_errors(k, len(members))
             if outputs.size == 0:
@@ -104,10 +105,13 @@ class WeakSweep:
                 continue
             swept.members[k] = forecast
             swept.updates[k] = yield from self._update(swept.members, outputs, errors, k, memory, inflation)
-            if relaxed and inflation > 1:
+            if adaptive and inflation > 1:
                 before, after = (forecast + errors).std(axis=0), swept.members[k].std(axis=0)
                 fall = np.divide(before, after, out=np.ones_like(after), where=after > 0)
                 swept.members[k] = _widened(swept.members[k], np.clip(fall, 1, inflation))
+            if adaptive:
+                update = swept.updates[k]
+                inflation = adapt(inflation, Figures(length=update.length, signal=update.signal), k)
         self.context.scope = scope
         return swept
 

@@ -16,11 +16,12 @@ from ..core.quadratic import Quadratic
 from ..core.runs import Array, Key, Runs
 from ..core.status import Halt, Status, Stop
 from ..linearise.jacobians import Jacobian
+from ..linearise.krylov import KrylovJacobian
 from ..linearise.lineariser import Linearisation
 from ..observations.errors import ErrorModel
 from ..problem.flat import Point
 from .parts import Minimum, Parts, Request
-from .reweighting import as_weighed, reweighted
+from .reweighting import Reweighted, _variances, as_weighed, reweighted
 from .survey import jumps_between
 
 FIRST_MU = 1e-2
@@ -108,8 +109,11 @@ class MapEstimator(Estimator):
             else (weights * self.point.misfit, jacobian.weighted(weights))
         )
 
+    def _reweighted(self, jacobian: Jacobian, mu: float, j: int) -> ErrorModel:
+        return reweighted(self.problem.data.errors, self.errors, self.point, jacobian, self.term, mu, j)
+
     def _quadratic(self, jacobian: Jacobian, mu: float, j: int) -> Quadratic:
-        self.errors = reweighted(self.problem.data.errors, self.errors, self.point, jacobian, self.term, mu, j)
+        self.errors = self._reweighted(jacobian, mu, j)
         misfit, weighted = self._weighted(jacobian, self.errors)
         quadratic = self.term.quadratic(self.point.control, misfit, weighted, mu, j)
         if weighted is not jacobian:  # its value at the iterate is still to be the cost
@@ -289,9 +293,25 @@ class MapEstimator(Estimator):
         return self.problem.prior.transform.to_physical(self.point.latent).copy()
 
 
-class LongStepEstimator(MapEstimator):
-    """For a Jacobian that sees every control, however many. Its steps grow with the root of their number."""
+class AdjointEstimator(MapEstimator):
+    """For a Jacobian that sees every control, however many, and whose every product is a call of the user's."""
 
     def __init__(self, request: Request, parts: Parts, tolerance: float, first: Point) -> None:
         super().__init__(request, parts, tolerance, first)
         self.mu0 = min(self.mu0, 1 / (FIRST_REACH * math.sqrt(first.control.size)))
+        self.first = first
+
+    def _reweighted(self, jacobian: Jacobian, mu: float, j: int) -> ErrorModel:
+        """Settling robust weights would take dozens of solves, so each iterate gives them one pass.
+
+        The first weights come from the innovations over their own spread, so that a poor background makes no outliers.
+        """
+        errors, misfit = self.problem.data.errors, self.point.misfit
+        assert isinstance(jacobian, KrylovJacobian)
+        if self.problem.data.gaussian or jacobian.formed:
+            return super()._reweighted(jacobian, mu, j)
+        if self.point is not self.first:
+            return Reweighted(errors, misfit)
+        if isinstance(self.errors, Reweighted):
+            return self.errors
+        return Reweighted(errors, misfit / np.sqrt(1 + _variances(jacobian, self.point.control.size)))

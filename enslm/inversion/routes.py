@@ -32,7 +32,7 @@ from . import lookahead
 from .archive import OWN_VARIANCE
 from .centre import find_centre
 from .descent import descend, first_point, tolerance_of
-from .estimator import LongStepEstimator, MapEstimator
+from .estimator import AdjointEstimator, MapEstimator
 from .learning import FORMED, LearntTerm
 from .noisy import descend_through_noise
 from .parts import Analysis, Parts, Request
@@ -189,7 +189,7 @@ def _adjoint(request: Request) -> Runs[Analysis]:
     if problem.derivatives and unknown is None and request.settings.step_solver is None and not request.replaying:
         tolerance = tolerance_of(request, Lineariser.tolerance)
         lineariser = SparingDerivatives(problem, request.context, tolerance)
-        return _in_root_controls(request, lineariser, estimator=LongStepEstimator)
+        return _in_root_controls(request, lineariser, estimator=AdjointEstimator)
     small = problem.prior.root.size * problem.data.values.size <= FORMED
     formed = isinstance(unknown, Plain) or (unknown is not None and small)  # once, and not for each new root
     return _in_root_controls(request, SuppliedDerivatives(problem, request.context, formed), "cg")

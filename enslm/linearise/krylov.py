@@ -76,7 +76,7 @@ class KrylovJacobian(Jacobian):
         tolerance: the step, in posterior standard deviations, that ends the loop. A shorter one is solved for
             closely enough to be sure of that.
         previous: the Jacobian of the last iterate, if any.
-        linear: the model is linear, so a step should go the whole way.
+        linear: the model is linear and the errors Gaussian, so a step should go the whole way.
         formed: the posterior will form the whole matrix. The last step may then as well be exact.
     """
 

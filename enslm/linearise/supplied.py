@@ -74,7 +74,8 @@ class SparingDerivatives(SuppliedDerivatives):
         problem, products = self.problem, (yield from self.products(point, j))
         formed = min(problem.prior.root.rank, problem.data.values.size) <= FORMED_PER_MEMBER * problem.members
         previous = previous.latest if isinstance(previous, KrylovJacobian) else None
-        return Linearisation(KrylovJacobian(products, self.tolerance, previous, problem.linear, formed))
+        quadratic = problem.linear and problem.data.gaussian
+        return Linearisation(KrylovJacobian(products, self.tolerance, previous, quadratic, formed))
 
 
 def _counted(matrix: LinearOperator, calls: Counter[str], each: int) -> LinearOperator:
