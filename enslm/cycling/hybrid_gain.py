@@ -7,7 +7,7 @@ With the members' anomalies X and their predictions Y, each over sqrt(N - 1), an
 Q is used whole, so it has no sampling error. S is never formed: conjugate gradients need only its products.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -104,23 +104,50 @@ def _conjugate_gradients(
     return solved, False
 
 
+class Weights(NamedTuple):
+    """inv(S) times innovations: the mean's, and those of the members' offsets."""
+
+    mean: Array
+    offsets: Array
+    folds: list[tuple[Array, Array]]
+    """Groups of members, each with those whose gain it takes."""
+
+
+def split(size: int, count: int) -> list[tuple[Array, Array]]:
+    """So many groups of members, each with the others. One group, or too few members, keep their own gain."""
+    everyone = np.arange(size)
+    if not 1 < count < size:
+        return [(everyone, everyone)]
+    return [(group, np.delete(everyone, group)) for group in np.array_split(everyone, count)]
+
+
+def anomalies(rows: Array) -> Array:
+    """Members less their mean, over sqrt(N - 1)."""
+    return (rows - rows.mean(axis=0)) / np.sqrt(len(rows) - 1)
+
+
 def increments(
-    members: Array, slopes: Array, weights: Array, kernel: Kernel | None, positions: Array | None
+    members: Array, outputs: Array, weights: Weights, kernel: Kernel | None, positions: Array
 ) -> tuple[Array, float]:
-    """(C o (X'Y)) w for each row w, and the share of the squared correlations in it that is not sampling noise.
+    """(C o (X'Y)) w for each member, and the share of the squared correlations in it that is not sampling noise.
 
     N members show a squared correlation of 1 / (N - 1) where there is none.
     """
-    anomalies = (members - members.mean(axis=0)) / np.sqrt(len(members) - 1)
-    variances = [np.sum(rows**2, axis=0) for rows in (anomalies, slopes)]
-    if kernel is None or positions is None:
-        return weights @ slopes.T @ anomalies, 1.0
-    tiles: Iterable[tuple[Array, Array, Array]] = Tiles(kernel, kernel.points, positions)
+    X, Y = anomalies(members), anomalies(outputs)
+    parts = [(group, anomalies(members[rest]), anomalies(outputs[rest])) for group, rest in weights.folds]
+    if kernel is None:
+        offsets = np.vstack([weights.offsets[group] @ seen.T @ states for group, states, seen in parts])
+        return weights.mean @ Y.T @ X + offsets - offsets.mean(axis=0), 1.0
+    variances = [np.sum(rows**2, axis=0) for rows in (X, Y)]
     inverses = [np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0) for variance in variances]
-    total, squares, pairs = np.zeros((len(weights), members.shape[1])), 0.0, 0.0
-    for cells, near, taper in tiles:
-        cross = taper * (anomalies[:, cells].T @ slopes[:, near])
-        total[:, cells] = weights[:, near] @ cross.T
+    mean, offsets, squares, pairs = np.zeros(members.shape[1]), np.zeros_like(members), 0.0, 0.0
+    for cells, near, taper in Tiles(kernel, kernel.points, positions):
+        cross = taper * (X[:, cells].T @ Y[:, near])
+        mean[cells] = cross @ weights.mean[near]
         squares += inverses[0][cells] @ cross**2 @ inverses[1][near]
         pairs += (inverses[0][cells] > 0) @ taper**2 @ (inverses[1][near] > 0)
-    return total, max(1 - pairs / (len(members) - 1) / squares, 0.0) if squares > 0 else 0.0
+        for group, states, seen in parts:
+            cross = cross if len(parts) == 1 else taper * (states[:, cells].T @ seen[:, near])
+            offsets[np.ix_(group, cells)] = weights.offsets[np.ix_(group, near)] @ cross.T
+    clarity = max(1 - pairs / (len(members) - 1) / squares, 0.0) if squares > 0 else 0.0
+    return mean + offsets - offsets.mean(axis=0), clarity

@@ -37,6 +37,8 @@ from .weak_sweep import WeakSweep
 
 EARLY_TOLERANCE = 0.5
 """In posterior standard deviations. An early stage only has to find the right valley."""
+FOLDS = 4
+"""Of a sweep's members. Many later times update each one, so what a shared gain takes from its spread adds up."""
 
 
 class Smoothed(NamedTuple):
@@ -127,7 +129,7 @@ def _by_a_sweep(whole: TimeProblem, size: int, leg: Leg, settings: AnalysisSetti
     """The mean of an ensemble smoother. Its cost is the sum of each time's, which for a linear model is the least."""
     prior, context, schedule = whole.prior, whole.context, whole.schedule
     members = prior.latent(prior.controls(size, context.rng("members")))
-    swept = yield from WeakSweep(whole, Tracker.of(whole, widths), settings)(members, leg, {})
+    swept = yield from WeakSweep(whole, Tracker.of(whole, widths), settings, folds=FOLDS)(members, leg, {})
     paths = prior.transform.to_physical(np.array([swept.members.pop(k) for k in leg.keep]))
     path, updates = paths.mean(axis=1), list(swept.updates.values())
     prediction = np.concatenate([schedule.reader(path[k, None, : whole.states.size], k)[0] for k in leg.observe])

@@ -1,11 +1,10 @@
 """The weak constraint for a state of any size: a localised ensemble Kalman smoother, one time after another.
 
 The members are run through an interval and given random model errors. Each then takes the hybrid gain's increment for
-its own perturbed observations, at that time and at the earlier ones (Evensen and van Leeuwen 2000). The perturbations
-are centred, so their mean takes that of the observations themselves. It needs no differences and no adjoint.
+its own perturbed observations, at that time and at the earlier ones (Evensen and van Leeuwen 2000). The members'
+mean takes the increment of the observations themselves. It needs no differences and no adjoint.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ from ..inversion.parts import AnalysisSettings
 from ..localisation.kernels import Tiles
 from ..localisation.taper import NO_LOCALISATION, Localisation
 from .figures import Figures, Seen
-from .hybrid_gain import Innovations, Noise, increments
+from .hybrid_gain import Innovations, Noise, Weights, anomalies, increments, split
 from .inflation import adapt
 from .problem import TimeProblem
 from .screening import screened
@@ -72,14 +71,21 @@ class WeakSweep:
         tracker: gives the taper, if there is one.
         options: the user's.
         gross_error: the limit of the gross-error check, or None.
+        folds: a gain fits the sampling errors of the members that it came from, and so leaves them too little spread.
+            With several, each group of members takes the gain of the others (Houtekamer and Mitchell 1998).
     """
 
     def __init__(
-        self, whole: TimeProblem, tracker: Tracker | None, options: AnalysisSettings, gross_error: float | None = None
+        self,
+        whole: TimeProblem,
+        tracker: Tracker | None,
+        options: AnalysisSettings,
+        gross_error: float | None = None,
+        folds: int = 1,
     ) -> None:
         assert whole.errors is not None
         self.whole, self.context, self.errors = whole, whole.context, whole.errors
-        self.tracker, self.gross_error = tracker, gross_error
+        self.tracker, self.gross_error, self.folds = tracker, gross_error, folds
         self.tolerance = TOLERANCE if options.tolerance is None else max(options.tolerance, 1e-8)
         for name in UNUSED:
             if getattr(options, name) != getattr(AnalysisSettings, name):
@@ -152,29 +158,40 @@ class WeakSweep:
         if self.tracker is not None:
             localisation = yield from self.tracker.place(memory, path[k - 1], Leg(k - 1, (k,)), 1.0, perturbed)
         kernel, places = localisation.kernel, self._places(localisation, memory, k)
-        here, slopes = next(places), (outputs - mean) / math.sqrt(size - 1)
-        innovations = Innovations(slopes, noise, data, None if kernel is None else Tiles(kernel, here, here))
+        here = next(places)
+        taper = None if kernel is None else Tiles(kernel, here, here)
+        innovations = Innovations(anomalies(outputs), noise, data, taper)
         misfit, variance = data.misfit(mean), variance / data.std**2
         shares = self._shares(innovations, misfit, variance)
+        (white,), solved = innovations.solve(-misfit[None], shares, variance, self.tolerance)
+        change = innovations.forecast(white[None])[0]
+
         # A weight w stands for an error of 1 / w, so its perturbation is that much larger.
         jitter = _centred_normals(stream(self.context.seed, k, "observation error"), size, mean.size) / shares
-        offsets = data.whiten(perturbed - mean)
-        white, solved = innovations.solve(np.vstack([-misfit, jitter - offsets]), shares, variance, self.tolerance)
-        changes = innovations.forecast(white)
+        offsets, folds = data.whiten(perturbed - mean), split(size, self.folds)
+        pulls = jitter - offsets
+        for group, rest in folds:
+            if rest.size < size:
+                innovations = Innovations(anomalies(outputs[rest]), noise, data, taper)
+            pulls[group], reached = innovations.solve(pulls[group], shares, variance, self.tolerance)
+            offsets[group] += innovations.forecast(pulls[group])
+            solved &= reached
 
-        weights = data.whiten_adjoint(white[0] + white[1:] - white[1:].mean(axis=0))
-        moves, clarity = increments(path[k], slopes, weights, kernel, here)
-        path[k] = path[k] + errors + moves + (0 if noise is None else noise.spread(weights))
+        weights = Weights(data.whiten_adjoint(white), data.whiten_adjoint(pulls), folds)
+        moves, clarity = increments(path[k], outputs, weights, kernel, here)
+        if noise is not None:
+            moves += noise.spread(weights.mean + weights.offsets - weights.offsets.mean(axis=0))
+        path[k] = path[k] + errors + moves
         for earlier, there in zip(range(k - 1, min(path) - 1, -1), places):
-            moves, left = increments(path[earlier], slopes, weights, kernel, there)
+            moves, left = increments(path[earlier], outputs, weights, kernel, there)
             if left <= FADED * clarity:
                 break
             path[earlier] = path[earlier] + left / max(clarity, left) * moves
 
-        after = misfit + changes[0]
+        after = misfit + change
         seen = Seen(schedule.members[k], mean, data.values + data.colour(after), kept * shares**2)
-        signal = float(np.sum((shares * (offsets + changes[1:])) ** 2)) / (size - 1)
-        length, width = float(white[0] @ changes[0]), 0.0 if kernel is None else kernel.length
+        signal = float(np.sum((shares * offsets) ** 2)) / (size - 1)
+        length, width = float(white @ change), 0.0 if kernel is None else kernel.length
         return Update(seen, (shares * misfit)[kept], (shares * after)[kept], length, signal, surprise, width, solved)
 
     def _shares(self, innovations: Innovations, misfit: Array, variance: Array) -> Array:

@@ -221,3 +221,12 @@ def test_an_adjoint_that_is_not_finite_is_named():
     model.adjoint = lambda *arguments: np.full(N, np.nan)
     with pytest.raises(enslm.InputError, match="adjoint returned NaN"):
         enslm.smooth(model, Gaussian(np.zeros(N), std=1), Observations(np.ones((1, N)), std=1), times=[1])
+
+
+def test_robust_errors_do_not_multiply_the_calls():
+    ((background, clean), _, peer, *_), model = one_window(400, 1.0), Counting(400)
+    values = clean.values.copy()
+    values[0, :28:7] += 20
+    result = enslm.smooth(model, background, Observations(values, std=1.0, robust=True), members=2, tolerance=0.05)
+    without = enslm.smooth(Lorenz96(400), background, Observations(values.where(values == clean.values), std=1.0), 2)
+    assert result.success and model.adjoints <= 3 * peer and rms(result.analysis - without.analysis) < 0.02
