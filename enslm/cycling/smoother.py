@@ -13,7 +13,7 @@ from scipy.special import chdtrc
 from ..background.norms import BackgroundCost
 from ..core.errors import warn
 from ..core.quadratic import half_square
-from ..core.runs import Array, Runs
+from ..core.runs import Array, Context, Runs
 from ..core.status import Halt, Status, Stop
 from ..forward.clock import series
 from ..forward.trajectory import Leg
@@ -24,7 +24,7 @@ from ..inversion.parts import Analysis, AnalysisSettings, Policy, Request
 from ..inversion.routes import SMALL
 from ..linearise.intervals import COMPLETE
 from ..localisation.taper import NO_LOCALISATION, Localisation, Widths
-from ..problem.flat import Point
+from ..problem.flat import FlatProblem, Point
 from ..results.diagnostics import UNLIKELY, fit_statistics
 from ..results.display import history_of
 from ..results.fates import counts_of, fitted_table, with_account
@@ -35,8 +35,9 @@ from .problem import FATAL, TimeProblem
 from .tracking import Tracker
 from .weak_sweep import WeakSweep
 
-EARLY_TOLERANCE = 0.5
-"""In posterior standard deviations. An early stage only has to find the right valley."""
+EARLY_TOLERANCE, EARLY_FOR_EACH = 0.5, 0.1
+"""In posterior standard deviations: in all, and in the RMS over very many observed directions. An early stage only
+has to find the right valley."""
 FOLDS = 4
 """Of a sweep's members. Many later times update each one, so what a shared gain takes from its spread adds up."""
 
@@ -189,9 +190,10 @@ def _stages(
             guess = _in_new_controls(whole, found.minimum.point)
         window = whole.window(whole.prior, leg, members, settings.route, localisation if at_sites else NO_LOCALISATION)
         policy = Policy(least_tolerance=0.0 if end == ends[-1] else EARLY_TOLERANCE, few_controls=SMALL)
+        options = settings if end == ends[-1] else _early(settings, window, whole.context)
         known = None if found is None or found.request is None else found.request.survey
         try:
-            analysis = yield from analyse(Request(window, settings, whole.context, policy, guess=guess, survey=known))
+            analysis = yield from analyse(Request(window, options, whole.context, policy, guess=guess, survey=known))
             if analysis.minimum.jacobian is None:
                 raise Halt(analysis.stop.status, analysis.stop.message)
             found = analysis
@@ -206,6 +208,14 @@ def _stages(
             settings = dataclasses.replace(settings, route="directions")
     assert found is not None
     return found, statuses
+
+
+def _early(settings: AnalysisSettings, window: FlatProblem, context: Context) -> AnalysisSettings:
+    """The settings of a stage before the last."""
+    loose = EARLY_FOR_EACH * math.sqrt(min(window.data.values.size, window.prior.root.rank))
+    if context.checkpoint_format == 1 or loose <= EARLY_TOLERANCE:
+        return settings
+    return dataclasses.replace(settings, tolerance=max(loose, settings.tolerance or 0))
 
 
 def _in_new_controls(whole: TimeProblem, point: Point) -> Array:

@@ -69,19 +69,18 @@ class Derivatives:
         return finite(matrix, "jacobian") if isinstance(matrix, np.ndarray) else matrix
 
     def _products(self, state: State) -> LinearOperator:
-        jvp, vjp = self.forward.jvp, self.forward.vjp
-        assert jvp is not None and vjp is not None
+        jvp, vjp = self.forward._linearised(state)
         valid = self.predictions.valid
 
         def tangent(dx: Array) -> Array:
-            dy = jvp(state, self.states.unpack(dx.ravel().copy(), fill=0.0))
+            dy = jvp(self.states.unpack(dx.ravel().copy(), fill=0.0))
             full = np.zeros(self.predictions.cells)
             full[valid] = self.predictions.pack(dy, "The output of jvp")
             return finite(full[self.rows], "jvp")
 
         def adjoint(dy: Array) -> Array:
             full = np.bincount(self.rows, dy.ravel(), self.predictions.cells)
-            dx = vjp(state, self.predictions.unpack(full[valid], fill=0.0))
+            dx = vjp(self.predictions.unpack(full[valid], fill=0.0))
             return finite(self.states.pack(dx, "The output of vjp"), "vjp")
 
         return LinearOperator((self.rows.size, self.states.size), tangent, adjoint, dtype=float)

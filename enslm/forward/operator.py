@@ -14,6 +14,7 @@ from ..core.runs import Array, Key, stream
 from ..grids.layout import Layout, State, single
 from ..grids.matrices import MatrixLike
 from ..grids.outputs import split
+from .sweeps import LinearMap
 
 Operator: TypeAlias = Callable[..., State]
 """From a state, and perhaps keywords, to predicted observations. A `Forward` is one too."""
@@ -60,6 +61,11 @@ class Forward:
     def _single(self, state: State, **keywords: object) -> State:
         """The prediction from one state, whether or not `fn` is batched."""
         return single(functools.partial(self.fn, **keywords), state) if self.batched else self.fn(state, **keywords)
+
+    def _linearised(self, state: State) -> LinearMap:
+        """`jvp` and `vjp` at one state. A subclass may do once what all their calls there share."""
+        assert self.jvp is not None and self.vjp is not None
+        return LinearMap(functools.partial(self.jvp, state), functools.partial(self.vjp, state))
 
     def _flat(self, states: Layout, predictions: Layout) -> "FlatFunction":
         """The operator on flat vectors. A subclass may offer a shorter way than through labelled states."""

@@ -6,12 +6,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..grids.layout import MEMBER, State, is_labelled, single
+from ..core.errors import warn
+from ..grids.layout import MEMBER, Layout, State, is_labelled, single
 from .clock import TIME, Moment, model_times
 from .external import Course, on_course
-from .operator import Forward, Operator
+from .operator import FlatFunction, Forward, Operator
 from .stepping import Stepper, TimeModel, bare, like
 from .sweeps import IDENTITY, LinearMap, Link, adjoint_sweep, tangent_sweep
+
+MANY_CELLS = 200
+"""Above this, an adjoint that goes unused is worth a warning."""
 
 
 class Window(Forward):
@@ -45,6 +49,7 @@ class Window(Forward):
         linear = stepper.linear and (self.operator is None or self.operator.linear)
         differentiable = stepper.differentiable and (self.operator is None or self.operator.jvp is not None)
         jvp, vjp = (self._tangent, self._adjoint) if adjoint and differentiable else (None, None)
+        self._adjoint_is_blocked = adjoint and stepper.differentiable and not differentiable
         super().__init__(self._predict, stepper.batched, linear, jvp=jvp, vjp=vjp)
 
     def __call__(self, state: State) -> State:
@@ -90,21 +95,33 @@ class Window(Forward):
         assert jvp is not None and vjp is not None
         return LinearMap(lambda delta: jvp(state, like(state, delta)), lambda part: bare(vjp(state, part)))
 
-    def _tangent(self, state: State, dstate: State) -> State:
-        parts = tangent_sweep(self._chain(state), bare(dstate))
+    def _linearised(self, state: State) -> LinearMap:
+        chain = self._chain(state)
+        return LinearMap(lambda dx: self._tangent(state, dx, chain), lambda dy: self._adjoint(state, dy, chain))
+
+    def _flat(self, states: Layout, predictions: Layout) -> FlatFunction:
+        if self._adjoint_is_blocked and states.size > MANY_CELLS:
+            warn(
+                "The model's adjoint is not used, since the Window's operator has no jvp and vjp. Give them, or use "
+                "smooth, which differences the operator, or pass adjoint=False."
+            )
+        return super()._flat(states, predictions)
+
+    def _tangent(self, state: State, dstate: State, chain: list[Link] | None = None) -> State:
+        parts = tangent_sweep(chain or self._chain(state), bare(dstate))
         if self.operator is None and isinstance(state, xr.DataArray):
             labels = state.drop_vars(TIME, errors="ignore").expand_dims({TIME: self.times})
             return labels.copy(data=np.stack(parts))
         return self._along_time(parts, 0)
 
-    def _adjoint(self, state: State, dprediction: State) -> State:
+    def _adjoint(self, state: State, dprediction: State, chain: list[Link] | None = None) -> State:
         if self.operator is None:
             dprediction = bare(dprediction)
         if is_labelled(dprediction):
             parts = [dprediction.isel({TIME: k}, drop=True) for k in range(self.times.size)]
         else:
             parts = list(dprediction)
-        return adjoint_sweep(self._chain(state), parts)
+        return adjoint_sweep(chain or self._chain(state), parts)
 
 
 def _stack(parts: list[State], dim: str, axis: int) -> State:

@@ -188,7 +188,7 @@ def _adjoint(request: Request) -> Runs[Analysis]:
     problem, unknown = request.problem, request.problem.prior.unknown
     if problem.derivatives and unknown is None and request.settings.step_solver is None and not request.replaying:
         tolerance = tolerance_of(request, Lineariser.tolerance)
-        lineariser = SparingDerivatives(problem, request.context, tolerance)
+        lineariser = SparingDerivatives(problem, request.context, tolerance, final=not request.policy.least_tolerance)
         return _in_root_controls(request, lineariser, estimator=AdjointEstimator)
     small = problem.prior.root.size * problem.data.values.size <= FORMED
     formed = isinstance(unknown, Plain) or (unknown is not None and small)  # once, and not for each new root

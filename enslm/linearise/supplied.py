@@ -64,15 +64,20 @@ class SuppliedDerivatives(Lineariser):
 
 
 class SparingDerivatives(SuppliedDerivatives):
-    """For products that are dear: each step is solved only as closely as it needs to be."""
+    """For products that are dear: each step is solved only as closely as it needs to be.
 
-    def __init__(self, problem: FlatProblem, context: Context, tolerance: float) -> None:
+    An analysis that is not `final` only gives another its start, and has no use for a posterior.
+    """
+
+    def __init__(self, problem: FlatProblem, context: Context, tolerance: float, final: bool) -> None:
         super().__init__(problem, context)
-        self.tolerance = tolerance
+        self.tolerance, self.final = tolerance, final
 
     def linearise(self, point: Point, previous: Jacobian | None, j: int) -> Runs[Linearisation]:
         problem, products = self.problem, (yield from self.products(point, j))
-        formed = min(problem.prior.root.rank, problem.data.values.size) <= FORMED_PER_MEMBER * problem.members
+        formed = (
+            self.final and min(problem.prior.root.rank, problem.data.values.size) <= FORMED_PER_MEMBER * problem.members
+        )
         previous = previous.latest if isinstance(previous, KrylovJacobian) else None
         quadratic = problem.linear and problem.data.gaussian
         return Linearisation(KrylovJacobian(products, self.tolerance, previous, quadratic, formed))

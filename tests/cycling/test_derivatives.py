@@ -230,3 +230,16 @@ def test_robust_errors_do_not_multiply_the_calls():
     result = enslm.smooth(model, background, Observations(values, std=1.0, robust=True), members=2, tolerance=0.05)
     without = enslm.smooth(Lorenz96(400), background, Observations(values.where(values == clean.values), std=1.0), 2)
     assert result.success and model.adjoints <= 3 * peer and rms(result.analysis - without.analysis) < 0.02
+
+
+def test_a_window_runs_the_model_once_for_all_its_products():
+    (inputs, *_), model, steps = one_window(400, 1.0), Counting(400), []
+    model.advance = lambda members, *times: steps.append(len(members)) or model.inner.advance(members, *times)
+    result = enslm.solve(Problem(enslm.Window(model, [0.2]), *inputs), members=10)
+    assert sum(steps) <= 2 * result.evaluations < model.adjoints
+
+
+def test_a_window_says_when_its_operator_blocks_the_adjoint():
+    window = enslm.Window(Shift(), [1.0], lambda x: x[..., :3])
+    with pytest.warns(EnslmWarning, match="adjoint is not used, since the Window's operator"):
+        enslm.solve(Problem(window, Gaussian(np.zeros(N), std=1), Observations([[1.0, 0, 1]], std=1)))
