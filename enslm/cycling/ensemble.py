@@ -14,11 +14,13 @@ import numpy as np
 
 from ..core.failures import redraw, require_majority
 from ..core.loop import minimise
+from ..core.quadratic import half_square
 from ..core.runs import Array, Runs, succeeded
 from ..core.shortcuts import every
 from ..core.status import Halt, Status
 from ..forward.trajectory import Leg
 from ..inversion.parts import AnalysisSettings
+from ..linearise.statistical import likely_limit
 from ..localisation.kernels import Tiles
 from ..localisation.taper import NO_LOCALISATION, Localisation
 from ..observations.data import Data
@@ -28,7 +30,7 @@ from .iteration import MembersEstimator, Pass
 from .problem import FATAL, TimeProblem
 from .screening import Screened, screened
 from .settings import Carried, CycleSettings
-from .transforms import Analysed, Linear, Local, along_slopes, analysed, updated
+from .transforms import MOST_INFLATION, Analysed, Linear, Local, along_slopes, analysed, updated
 from .windows import WindowAnalyser
 
 TOLERANCE, TYPICAL_OBSERVATIONS = 0.2, 40
@@ -179,10 +181,22 @@ class EnsembleAnalyser:
         _, stop = yield from minimise(estimator, estimator.latest.weights, self.options, self.context)
         if stop.status in FATAL:
             raise Halt(stop.status, stop.message)
-        after = estimator.final_path()
-        estimate = self._described(forecast, estimator.solution, forecast.times, after)
+        solution, after = estimator.solution, estimator.final_path()
+        if stop.status is Status.STALLED or 2 * data.errors.cost(solution.misfit) > likely_limit(data.values.size):
+            solution = self._anchored(forecast)
+            after = updated(forecast.path, solution, None)
+        estimate = self._described(forecast, solution, forecast.times, after)
         figures = estimate.figures._replace(status=stop.status, iterations=len(self.context.history))
         return estimate._replace(figures=figures), after
+
+    def _anchored(self, forecast: Forecast) -> Analysed:
+        """Where the loop finds no trajectory that fits: one linear update, with the spread that the innovations ask for."""
+        linear, data = forecast.first_pass().linear(), forecast.verdict.data
+        excess = (2 * data.errors.cost(linear.misfit) - linear.misfit.size) / max(
+            2 * half_square(linear.slopes), 1e-300
+        )
+        inflation = min(math.sqrt(max(excess, 1.0)), MOST_INFLATION) if self.settings.inflation is None else 1.0
+        return analysed(linear, data, None, math.inf, inflation)
 
     def _from_the_start(self, forecast: Forecast, carried: Carried) -> Runs[tuple[WindowEstimate, Array]]:
         """By an analysis of the window's first state, on any route or by a baseline."""

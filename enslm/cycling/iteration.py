@@ -20,6 +20,8 @@ from .transforms import Analysed, Linear, analysed, mixed, mixtures, updated
 
 SAME_STEP = 0.3
 """A step that differs from a rejected one by less than this share of its length is not run."""
+SLACK = 0.3
+"""Passes differ in their spread, which moves their mean misfit. So a trial may cost this share more than the iterate."""
 REJECTIONS, NEAR = 2, 1.0
 """After so many rejected trials the iterate stands. One is enough within so many posterior standard deviations for
 each direction that the observations see."""
@@ -100,7 +102,8 @@ class MembersEstimator(Estimator):
                 ran = yield from self.run(members, j * len(steps) + k)
                 self.rejected.append(s)  # until one is accepted
             self.trials.append(ran and Pass(x + s, spectra.transform(precision, 0.5)[0], *ran))
-        return self._cost(self.latest), [math.nan if trial is None else self._cost(trial) for trial in self.trials]
+        here = (1 + SLACK) * self._cost(self.latest)
+        return here, [math.nan if trial is None else self._cost(trial) for trial in self.trials]
 
     def update(self, x: Array, steps: list[Array], chosen: int | None) -> Array:
         if chosen is not None and (trial := self.trials[chosen]) is not None:
@@ -118,9 +121,11 @@ class MembersEstimator(Estimator):
         return Stop(Status.STALLED, "No step lowers the cost.") if len(self.rejected) >= REJECTIONS else None
 
     def final_path(self) -> Array:
-        """The latest pass, with the remaining step taken as if the model were linear."""
+        """The latest pass, with the remaining step taken as if the model were linear, unless a run has refuted it."""
         latest, solution = self.latest, self.solution
         if latest.untransform is None:
             return updated(latest.path, solution, None)
+        if self.rejected:
+            return latest.path
         step, transform = solution.weights - latest.weights, solution.spectra.transform(solution.precision)
         return mixed(latest.path, mixtures(step, transform) @ latest.untransform)

@@ -16,12 +16,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.quadratic import half_square
 from ..core.runs import Array
 from ..localisation.kernels import Tiles
 from ..observations.data import Data
 
 PRODUCTS = 2**22
 """The most numbers, 32 MB, in the outer products of the observations that are summed at once."""
+MOST_INFLATION = 3.0
+"""Of the members within one analysis. More would throw them far from any state that the model can take."""
 REWEIGHTINGS, SETTLED_WEIGHTS = 20, 0.01
 """The linear problem is solved again, with no runs, until a robust error model's weights move by less than this."""
 
@@ -129,14 +132,18 @@ def along_slopes(weights: Array, slopes: Array) -> Array:
     return weights[0] @ slopes if len(weights) == 1 else np.einsum("ji,ij->j", weights, slopes)
 
 
-def analysed(linear: Linear, data: Data, local: Local | None, freedom: float) -> Analysed:
-    """Minimise over the weights, with a finite-size background term (freedom / 2) log(1 + |w|^2 / freedom)."""
+def analysed(linear: Linear, data: Data, local: Local | None, freedom: float, inflation: float = 1.0) -> Analysed:
+    """Minimise over the weights, with a finite-size background term (freedom / 2) log(1 + |w|^2 / freedom).
+
+    With infinite freedom the term is Gaussian, and unlocalised members may be given an `inflation`.
+    """
     shares = None if data.gaussian else data.errors.weights_within(linear.misfit, np.sum(linear.slopes**2, axis=0))
     for _ in range(REWEIGHTINGS):
-        weighted, precision = linear.weighted(shares), 1.0
+        weighted, precision = linear.weighted(shares), inflation**-2
         spectra = everywhere(weighted) if local is None else _at_the_observations(weighted, local)
         for _ in range(4 if freedom < math.inf else 0):  # the fixed point is reached from above, and soon
-            precision = freedom / (freedom + float(np.sum((spectra.pulls / (precision + spectra.values)) ** 2)))
+            weights = spectra.pulls / (precision + spectra.values)
+            precision = max(freedom / (freedom + 2 * half_square(weights)), MOST_INFLATION**-2)
         weights = spectra.weights(precision)
         misfit = linear.misfit + along_slopes(weights, linear.slopes)
         before, shares = shares, data.errors.weights(misfit)
