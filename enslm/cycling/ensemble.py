@@ -16,7 +16,7 @@ from ..core.failures import redraw, require_majority
 from ..core.loop import minimise
 from ..core.quadratic import half_square
 from ..core.runs import Array, Runs, succeeded
-from ..core.shortcuts import every
+from ..core.shortcuts import every, largest
 from ..core.status import Halt, Status
 from ..forward.trajectory import Leg
 from ..inversion.parts import AnalysisSettings
@@ -41,6 +41,8 @@ update is not a state that the model would reach, so running it again costs accu
 it off. Found by trial."""
 SPIN_UP, CURVED_AT_FIRST = 10, 0.15
 """In the first cycles the spread is still wide, and a local update is run again only if the curvature is extreme."""
+EXPLODED = 1e30
+"""In observation errors. Squares of squares of more would overflow."""
 FEW_UNKNOWNS = 5
 """Up to this many, the slopes at the minimum give a tenth less error than those across the members. Found by trial."""
 REMEMBERED = 0.8
@@ -92,6 +94,8 @@ class EnsembleAnalyser:
         if data.values.size == 0:
             return [self._estimate(times, path, Figures())] * len(new), path
 
+        if not largest(data.misfit(outputs)) < EXPLODED:
+            raise Halt(Status.DIVERGED, "The members' predictions are too large to analyse.")
         moments = outputs.mean(axis=0), outputs.var(axis=0, ddof=1)
         verdict = screened(data, *moments, carried.inflation, self.settings.gross_error, memory, len(outputs))
         seen = float(np.sum(moments[1] / verdict.data.std**2))
@@ -103,7 +107,7 @@ class EnsembleAnalyser:
         if self.options is None or (localised and data.blocks) or (curved and (localised or few)):
             last, after = yield from self._from_the_start(forecast, carried)
         elif curved:
-            last, after = yield from self._iterated(forecast)
+            last, after = yield from self._iterated(forecast, memory)
         else:
             solution = self._solved(forecast, forecast.first_pass().linear())
             after = updated(path, solution, self._local(localisation))
@@ -168,8 +172,10 @@ class EnsembleAnalyser:
     def _solved(self, forecast: Forecast, linear: Linear) -> Analysed:
         return analysed(linear, forecast.verdict.data, self._local(forecast.localisation), self._freedom(forecast))
 
-    def _iterated(self, forecast: Forecast) -> Runs[tuple[WindowEstimate, Array]]:
-        """By the loop, with the members as its probes."""
+    def _iterated(self, whole: Forecast, memory: dict[str, Array]) -> Runs[tuple[WindowEstimate, Array]]:
+        """By the loop, with the members as its probes. The window starts no earlier than the last `_anchored` time."""
+        cut = max(int(memory.get("anchor", 0)) - whole.times[0], 0)
+        forecast = whole._replace(times=whole.times[cut:], path=whole.path[cut:])
         assert self.options is not None
         data, tolerance = forecast.verdict.data, self.options.tolerance
         if tolerance is None:
@@ -183,14 +189,17 @@ class EnsembleAnalyser:
             raise Halt(stop.status, stop.message)
         solution, after = estimator.solution, estimator.final_path()
         if stop.status is Status.STALLED or 2 * data.errors.cost(solution.misfit) > likely_limit(data.values.size):
-            solution = self._anchored(forecast)
-            after = updated(forecast.path, solution, None)
-        estimate = self._described(forecast, solution, forecast.times, after)
+            solution, memory["anchor"] = self._anchored(forecast), np.array(forecast.times[-1])
+            after = np.concatenate(
+                [forecast.path[: -len(forecast.new)], updated(forecast.path[-len(forecast.new) :], solution, None)]
+            )
+        after = np.concatenate([whole.path[:cut], after])
+        estimate = self._described(forecast, solution, whole.times, after)
         figures = estimate.figures._replace(status=stop.status, iterations=len(self.context.history))
         return estimate._replace(figures=figures), after
 
     def _anchored(self, forecast: Forecast) -> Analysed:
-        """Where the loop finds no trajectory that fits: one linear update, with the spread that the innovations ask for."""
+        """Where the loop finds no fit: one linear update, with the spread that the innovations ask for."""
         linear, data = forecast.first_pass().linear(), forecast.verdict.data
         excess = (2 * data.errors.cost(linear.misfit) - linear.misfit.size) / max(
             2 * half_square(linear.slopes), 1e-300

@@ -21,7 +21,7 @@ from .transforms import Analysed, Linear, analysed, mixed, mixtures, updated
 SAME_STEP = 0.3
 """A step that differs from a rejected one by less than this share of its length is not run."""
 SLACK = 0.3
-"""Passes differ in their spread, which moves their mean misfit. So a trial may cost this share more than the iterate."""
+"""Passes differ in spread, which moves their mean misfit. So a trial may cost this share more than the iterate."""
 REJECTIONS, NEAR = 2, 1.0
 """After so many rejected trials the iterate stands. One is enough within so many posterior standard deviations for
 each direction that the observations see."""

@@ -14,8 +14,10 @@ from ..forward.trajectory import Leg
 from ..grids.layers import Layers, Sensed
 from ..localisation.axes import HORIZONTAL
 from ..localisation.choice import REMEMBERED, Chooser
+from ..localisation.followers import follow
 from ..localisation.seams import seam_evidence, wrapping
 from ..localisation.taper import AUTO, NO_LOCALISATION, Localisation, Widths
+from ..localisation.unplaced import MOST_PAIRS
 from ..observations.schedule import Schedule
 from .problem import TimeProblem
 from .reach import Reach
@@ -32,6 +34,8 @@ FIRST_WINDOWS = 3
 """The drift starts as if so many windows had shown none, so that the first impulses count for little."""
 GRAIN = 0.04
 """Shifts are rounded to this share of the half-width, so that the sites can be kept from one window to the next."""
+CLEAR = 0.5
+"""An operator's outputs are placed if this share of them clearly follow a cell. The others lose less than no taper."""
 NETWORK_SAMPLE = 10**5
 """The most places that set the candidate widths."""
 
@@ -51,6 +55,10 @@ class Tracker:
         self.asked = asked
         """With the positions of every time's observations."""
         self.latest = NO_LOCALISATION
+        self.follows = False
+        """Whether the observations have no positions, and are placed at the cells that they follow."""
+        self._cells: Array = np.empty(0, int)
+        """Those for which `positions` hold."""
         self.ends: tuple[int, ...] | None = None
         """The last time of each cycle, where a cycle is not one time."""
         # The cells set the candidate widths, so that observations added to a checkpoint cannot change them.
@@ -68,8 +76,7 @@ class Tracker:
     def of(cls, whole: TimeProblem, width: Widths) -> "Tracker | None":
         """None if there is to be no localisation."""
         schedule, replaying = whole.schedule, whole.context.checkpoint_format == 1
-        picked = schedule.reader.operator is None and schedule.places is not None
-        asked = Localisation.of(width, whole.states.fields, indices=picked and not replaying)
+        asked = Localisation.of(width, whole.states.fields, indices=schedule.places is not None and not replaying)
         asked = asked.horizontal() if replaying else asked
         positions = schedule.positions(asked.geometry) if asked.geometry else None
         if positions is None:
@@ -77,9 +84,20 @@ class Tracker:
                 raise InputError(
                     "Localisation needs the observations' positions. Label them with the state's coordinates."
                 )
-            return None
+            return None if replaying else cls._following(whole, asked)
         asked = asked.observed_at(positions, None if asked.layers is None else _sensed(schedule, asked.layers))
         return cls(whole, dataclasses.replace(asked, parameters=whole.size - whole.states.size))
+
+    @classmethod
+    def _following(cls, whole: TimeProblem, asked: Localisation) -> "Tracker | None":
+        """For an operator whose outputs have no positions. Until they are placed, they all stand at one cell."""
+        entries, outputs = whole.schedule.places, whole.schedule.reader.predictions
+        if not asked.geometry or entries is None or outputs is None or outputs.size * whole.size > MOST_PAIRS:
+            return None
+        cells = np.full(entries.size, np.isfinite(asked.geometry.points[:, 0]).argmax())
+        tracker = cls(whole, _at_cells(dataclasses.replace(asked, parameters=whole.size - whole.states.size), cells))
+        tracker.follows = True
+        return tracker
 
     def place(
         self, memory: dict[str, Array], members: Array, leg: Leg, inflation: float, outputs: Array | None = None
@@ -90,6 +108,10 @@ class Tracker:
         lags = np.repeat([max(schedule.times[k] - schedule.times[leg.start], 0) for k in leg.observe], counts)
         if self.may_wrap:
             self._wrap(memory, members, newest)
+        if self.follows:
+            if not (yield from self._find_cells(memory, members, leg, outputs)):
+                return NO_LOCALISATION
+            lags = 0 * lags  # the cells that they follow are upstream already
         positions = self.positions[schedule.rows(leg.observe)]
         chosen = dataclasses.replace(self.asked, positions=positions)
         if chosen.undecided:
@@ -112,6 +134,26 @@ class Tracker:
         unmoved = np.array_equal(positions, chosen.positions)  # type: ignore[arg-type]
         self.latest = chosen if unmoved else dataclasses.replace(chosen, positions=positions)
         return self.latest
+
+    def _find_cells(self, memory: dict[str, Array], members: Array, leg: Leg, outputs: Array | None) -> Runs[bool]:
+        """Place the observations at the cells that they follow. False if too few follow any."""
+        schedule, reader = self.whole.schedule, self.whole.schedule.reader
+        assert schedule.places is not None and reader.predictions is not None
+        entries = schedule.places[schedule.rows(leg.observe)]
+        if len(members) < 4 or entries.size == 0:
+            return False
+        placed = np.flatnonzero(np.isfinite(self.geometry.points[:, 0]))
+        unsure = "cells followed" not in memory or (memory["clearly followed"][entries] < 1).any()
+        if reader.timed or self._is_due(leg.observe[-1]) or unsure:
+            if outputs is None:
+                outputs, _ = yield from self.whole.propagate(members, leg, (0, "cells"), entries.size)
+            follow(memory, members[:, placed], outputs, entries, reader.predictions.size, fixed=not reader.timed)
+        cells = placed[memory["cells followed"].astype(int)]
+        if not np.array_equal(cells, self._cells):
+            self.asked, self._cells = _at_cells(self.asked, cells[schedule.places]), cells
+            assert self.asked.positions is not None
+            self.positions = self.asked.positions
+        return bool(memory["clearly followed"][entries].mean() >= CLEAR)
 
     def _reach(self, memory: dict[str, Array], members: Array, newest: int) -> float:
         """The horizontal half-width, with the members' evidence added now and then."""
@@ -162,6 +204,10 @@ class Tracker:
         periods: dict[Hashable, float | None] = wrapping(self.geometry, memory["seams"])
         if periods != self.geometry.axes:
             self.geometry = self.geometry.with_periods(periods)
+            self.asked = dataclasses.replace(self.asked, geometry=self.geometry)
+            if self.follows:
+                self._cells = np.empty(0, int)
+                return
             positions = self.whole.schedule.positions(self.geometry)
             assert positions is not None
             self.positions = positions if self.asked.layers is None else np.c_[positions, self.positions[:, -1]]
@@ -179,6 +225,12 @@ class Tracker:
             travel = np.column_stack([lags, self.geometry.offsets(positions, points[cell])])
             start = np.eye(1, travel.shape[1])[0] * FIRST_WINDOWS * lags.max()
             memory["drift"] = memory.get("drift", start) + energy @ travel / energy.sum()
+
+
+def _at_cells(asked: Localisation, cells: Array) -> Localisation:
+    assert asked.geometry is not None
+    sensed = None if asked.layers is None else Sensed(asked.layers.of_cells[cells])
+    return asked.observed_at(asked.geometry.points[cells], sensed)
 
 
 def _same_taper(a: Localisation, b: Localisation) -> bool:

@@ -33,8 +33,8 @@ ENSEMBLE_STEP, STEP_IN_FORMAT_1 = 0.05, 1e-4
 SUSPECT = 1.5
 """Innovations of up to this RMS, in observation errors, are no surprise whatever the background's spread."""
 TOLERANCE, LOCAL_TOLERANCE, ENSEMBLE_TOLERANCE = 0.05, 0.25, 0.6
-"""In posterior standard deviations. A carried ensemble's sampling error dwarfs a tight one. Unlocalised members take one
-more step after the loop."""
+"""In posterior standard deviations. A carried ensemble's sampling error dwarfs a tight one. Unlocalised members take
+one more step after the loop."""
 TYPICAL_OBSERVATIONS = 40
 """The ensemble's tolerance was found with this many. Like the step's length, it grows with their root."""
 MOST_REFINED = 500
