@@ -21,7 +21,7 @@ from ..linearise.lineariser import Linearisation
 from ..observations.errors import ErrorModel
 from ..problem.flat import Point
 from .parts import Minimum, Parts, Request
-from .reweighting import Reweighted, _variances, as_weighed, reweighted
+from .reweighting import Reweighted, as_weighed, prior_variances, reweighted
 from .survey import jumps_between
 
 FIRST_MU = 1e-2
@@ -314,4 +314,4 @@ class AdjointEstimator(MapEstimator):
             return Reweighted(errors, misfit)
         if isinstance(self.errors, Reweighted):
             return self.errors
-        return Reweighted(errors, misfit / np.sqrt(1 + _variances(jacobian, self.point.control.size)))
+        return Reweighted(errors, misfit / np.sqrt(1 + prior_variances(jacobian, self.point.control.size)))

@@ -68,7 +68,7 @@ def reweighted(
 
     found = [_narrowed(fit, last.fixed, edge=0.0)] if isinstance(last, Reweighted) else []
     innovation = point.misfit - jacobian.apply(point.control)
-    surprise = innovation / np.sqrt(1 + _variances(jacobian, point.control.size))
+    surprise = innovation / np.sqrt(1 + prior_variances(jacobian, point.control.size))
     doubted = np.abs(surprise) > DOUBTFUL * typical_size(surprise)
     if doubted.any():
         found.append(_narrowed(fit, np.where(doubted, weights_beyond(CORE, innovation), 1.0), math.inf))
@@ -96,7 +96,7 @@ def _narrowed(fit: Callable[[Array], Fitted], weights: Array, edge: float) -> Fi
     return fitted
 
 
-def _variances(jacobian: Jacobian, controls: int) -> Array:
+def prior_variances(jacobian: Jacobian, controls: int) -> Array:
     """The diagonal of A A': what the background's uncertainty adds to each whitened innovation."""
     if isinstance(jacobian, ColumnJacobian):
         return np.sum(jacobian.images**2, axis=0)
