@@ -9,10 +9,7 @@ uses each observation once.
 
 import bisect
 import dataclasses
-import math
 from functools import cached_property
-
-import numpy as np
 
 from ..background.norms import BackgroundCost
 from ..core.runs import Array, Runs, stream
@@ -21,20 +18,13 @@ from .ensemble import EnsembleAnalyser
 from .figures import WindowEstimate
 from .inflation import adapt, factors
 from .problem import TimeProblem
-from .rotations import members_from
+from .rotations import rotations
 from .settings import Carried, CycleSettings
 from .weak import WeakAnalyser
 from .windows import WindowAnalyser
 
 ROTATIONS, MOST_ROTATED = 31, 200
 """The rotations that are made once and used in turn, and the most members for which that is cheap."""
-
-
-def _rotations(size: int, rng: np.random.Generator) -> list[Array]:
-    """Random turns of members about their mean, which keep outliers from building up (Sakov and Oke 2008)."""
-    identity, scale = np.eye(size - 1), math.sqrt(size - 1)
-    basis = members_from(identity, size, rng) / scale
-    return [basis @ members_from(identity, size, rng).T / scale + 1 / size for _ in range(ROTATIONS)]
 
 
 def _analyser(whole: TimeProblem, settings: CycleSettings) -> EnsembleAnalyser | WindowAnalyser:
@@ -53,7 +43,8 @@ class Cycler:
         self.analyser = _analyser(whole, settings)
         self.restarts = whole.errors is not None or settings.static == 1
         """Whether each window starts from the filter's estimate, and assimilates all that it spans."""
-        self.rotations = _rotations(size, stream(self.context.seed, "rotations")) if size <= MOST_ROTATED else []
+        rng = stream(self.context.seed, "rotations")
+        self.rotations = rotations(size, ROTATIONS, rng) if size <= MOST_ROTATED else []
 
     @cached_property
     def static(self) -> BackgroundCost:
@@ -95,13 +86,11 @@ class Cycler:
 
     def _carry_on(self, carried: Carried, last: WindowEstimate, path: Array, end: int) -> Carried:
         """The members at the last times up to `end`, inflated and turned alike."""
-        inflation: Array | float = carried.inflation
-        if self.settings.inflation is None and last.figures.observations:
+        shares = carried.memory.pop("shares", None)
+        inflation: Array | float = carried.inflation if last.figures.observations else 1.0
+        if self.settings.inflation is None and last.figures.observations and shares is not None:
             carried.inflation = adapt(carried.inflation, last.figures, end)
-            inflation = factors(carried.inflation, carried.memory.pop("shares"))
-        elif not last.figures.observations:
-            inflation = 1.0
-        carried.memory.pop("shares", None)
+            inflation = factors(carried.inflation, shares)
         means = path.mean(axis=1, keepdims=True)
         path = means + inflation * (path - means)
         path = self.rotations[end % ROTATIONS] @ path if self.rotations else path

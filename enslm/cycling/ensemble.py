@@ -5,6 +5,7 @@ first regression (the single-iteration smoother of Grudzien and Bocquet 2022). W
 them, one update at all those times ends the cycle. Elsewhere the loop runs them again from the window's start.
 """
 
+import bisect
 import dataclasses
 import functools
 import math
@@ -24,6 +25,7 @@ from ..linearise.statistical import likely_limit
 from ..localisation.kernels import Tiles
 from ..localisation.taper import NO_LOCALISATION, Localisation
 from ..observations.data import Data
+from . import curvature
 from .figures import Figures, Seen, WindowEstimate, half_width
 from .inflation import shares_of_inflation
 from .iteration import MembersEstimator, Pass
@@ -33,20 +35,12 @@ from .settings import Carried, CycleSettings
 from .transforms import MOST_INFLATION, Analysed, Linear, Local, along_slopes, analysed, updated
 from .windows import WindowAnalyser
 
-TOLERANCE, TYPICAL_OBSERVATIONS = 0.2, 40
-"""In posterior standard deviations, with up to so many observations. The members' sampling error dwarfs it."""
-CURVED, CURVED_LOCALISED = 0.005, 0.038
-"""The members are run again if their mean prediction is typically this many spreads from that of their mean. A local
-update is not a state that the model would reach, so running it again costs accuracy too, and much where waves carry
-it off. Found by trial."""
-SPIN_UP, CURVED_AT_FIRST = 10, 0.15
-"""In the first cycles the spread is still wide, and a local update is run again only if the curvature is extreme."""
+TOLERANCE = 0.2
+"""In posterior standard deviations. The members' sampling error dwarfs it."""
 EXPLODED = 1e30
 """In observation errors. Squares of squares of more would overflow."""
 FEW_UNKNOWNS = 5
 """Up to this many, the slopes at the minimum give a tenth less error than those across the members. Found by trial."""
-REMEMBERED = 0.8
-"""The weight of earlier cycles in that measure."""
 
 
 class Forecast(NamedTuple):
@@ -102,8 +96,8 @@ class EnsembleAnalyser:
         memory["seen"] = np.array(seen / data.values.size)
         localisation = yield from self._localisation(memory, path[-1], Leg(end, new), outputs)
         forecast = Forecast(times, path, new, outputs, verdict, localisation)
-        curved = self._is_curved(forecast, float(memory.get("curvature", 0)))
         localised, few = localisation.kernel is not None, self.whole.size <= FEW_UNKNOWNS
+        curved = curvature.is_curved(memory, localised, bisect.bisect_left(self.settings.ends, end))
         if self.options is None or (localised and data.blocks) or (curved and (localised or few)):
             last, after = yield from self._from_the_start(forecast, carried)
         elif curved:
@@ -115,17 +109,9 @@ class EnsembleAnalyser:
 
         figures = last.figures
         memory["shares"] = shares_of_inflation(path[-1], after[-1], seen, figures.signal, math.log(figures.inflation))
-        estimates = (
-            [last._replace(seen=None)] * (len(new) - 1) if self.settings.pooled_times else self._filtered(forecast)
-        )
+        shared = [last._replace(seen=None)] * (len(new) - 1)
+        estimates = shared if self.settings.pooled_times else self._filtered(forecast)
         return [_inflated(estimate, carried.inflation) for estimate in (*estimates, last)], after
-
-    def _is_curved(self, forecast: Forecast, curvature: float) -> bool:
-        if forecast.localisation.kernel is None:
-            return curvature > CURVED
-        return curvature > (
-            CURVED_AT_FIRST if forecast.times[-1] <= self.settings.ends[:SPIN_UP][-1] else CURVED_LOCALISED
-        )
 
     def _forecast(self, path: Array, leg: Leg, data: Data, memory: dict[str, Array]) -> Runs[tuple[Array, Array]]:
         """The path with the new times added, and the members' predictions. Their mean's run measures the curvature."""
@@ -139,11 +125,7 @@ class EnsembleAnalyser:
             redraw([*path, outputs], alive, self.context.rng("redraw"))
         predictions = outputs[:, :width]
         if measure and succeeded(centre)[0]:
-            spread = np.maximum(predictions.std(axis=0), 1e-300)
-            curvature = float(np.median(np.abs(predictions.mean(axis=0) - centre[0]) / spread))
-            memory["curvature"] = np.array(
-                REMEMBERED * memory.get("curvature", curvature) + (1 - REMEMBERED) * curvature
-            )
+            curvature.measure(memory, predictions, centre[0])
         return np.concatenate([path, self._latent(outputs[:, width:])]), predictions
 
     def _latent(self, states: Array) -> Array:
@@ -177,11 +159,8 @@ class EnsembleAnalyser:
         cut = max(int(memory.get("anchor", 0)) - whole.times[0], 0)
         forecast = whole._replace(times=whole.times[cut:], path=whole.path[cut:])
         assert self.options is not None
-        data, tolerance = forecast.verdict.data, self.options.tolerance
-        if tolerance is None:
-            tolerance = TOLERANCE * max(
-                1.0, math.sqrt(min(data.values.size, self.settings.members) / TYPICAL_OBSERVATIONS)
-            )
+        data = forecast.verdict.data
+        tolerance = TOLERANCE if self.options.tolerance is None else self.options.tolerance
         run = functools.partial(self._run_again, Leg(forecast.times[0], forecast.new, forecast.times), data)
         estimator = MembersEstimator(forecast.first_pass(), data, self._freedom(forecast), tolerance, run)
         _, stop = yield from minimise(estimator, estimator.latest.weights, self.options, self.context)
@@ -190,9 +169,8 @@ class EnsembleAnalyser:
         solution, after = estimator.solution, estimator.final_path()
         if stop.status is Status.STALLED or 2 * data.errors.cost(solution.misfit) > likely_limit(data.values.size):
             solution, memory["anchor"] = self._anchored(forecast), np.array(forecast.times[-1])
-            after = np.concatenate(
-                [forecast.path[: -len(forecast.new)], updated(forecast.path[-len(forecast.new) :], solution, None)]
-            )
+            earlier, later = np.split(forecast.path, [-len(forecast.new)])
+            after = np.concatenate([earlier, updated(later, solution, None)])
         after = np.concatenate([whole.path[:cut], after])
         estimate = self._described(forecast, solution, whole.times, after)
         figures = estimate.figures._replace(status=stop.status, iterations=len(self.context.history))
@@ -201,9 +179,8 @@ class EnsembleAnalyser:
     def _anchored(self, forecast: Forecast) -> Analysed:
         """Where the loop finds no fit: one linear update, with the spread that the innovations ask for."""
         linear, data = forecast.first_pass().linear(), forecast.verdict.data
-        excess = (2 * data.errors.cost(linear.misfit) - linear.misfit.size) / max(
-            2 * half_square(linear.slopes), 1e-300
-        )
+        unexplained = 2 * data.errors.cost(linear.misfit) - linear.misfit.size
+        excess = unexplained / max(2 * half_square(linear.slopes), 1e-300)
         inflation = min(math.sqrt(max(excess, 1.0)), MOST_INFLATION) if self.settings.inflation is None else 1.0
         return analysed(linear, data, None, math.inf, inflation)
 
@@ -212,9 +189,8 @@ class EnsembleAnalyser:
         leg, members = Leg(forecast.times[0], forecast.new, forecast.times), forecast.path[0]
         localisation = forecast.localisation
         if localisation.kernel is not None and len(forecast.times) > 1:
-            localisation = yield from self._localisation(
-                carried.memory, members, leg._replace(keep=()), forecast.outputs
-            )
+            lagged = leg._replace(keep=())
+            localisation = yield from self._localisation(carried.memory, members, lagged, forecast.outputs)
         window = self.at_the_start.problem(members, leg, localisation, 1.0)
         inflated = dataclasses.replace(carried, inflation=1.0)
         estimate = yield from self.at_the_start.analysed(window, leg, None, inflated, forecast.verdict)
