@@ -82,10 +82,10 @@ def cycle(
         interval: in place of `shift`, the length of a cycle: a number, or for dates a duration such as "1D".
             All the observations in it share one analysis, and `window` counts such intervals.
         gross_error: reject an observation that is this many standard deviations from the members'
-            prediction, unless many are. None rejects none.
+            prediction, unless others confirm it. None rejects none.
         inflation: "auto" adapts it. Else a factor on the anomalies in each cycle, or None for none.
         localization: a half-width, "auto", "none", or a dict by axis, as for `Ensemble`. The default is the
-            `Ensemble`'s own, else "auto" where there are over two unknowns for each member.
+            `Ensemble`'s own, else "auto" where there are over 1.5 to 2 unknowns for each member.
         static: the share of the background's covariance in every window. 1 is classic 4D-Var, 0 carries
             the covariance by the ensemble, and a value between is a hybrid. A `Sampler` draws in each window.
         model_error: Q, the covariance of the error that the model gains from one observation time

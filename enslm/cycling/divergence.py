@@ -17,7 +17,7 @@ SPIN_UP = 30
 LAST_TIMES, EXPLODED = 3, 10.0
 """A model that fails after so many times on end with that RMS, or with innovations that have grown by this factor
 from their usual size, was given states that the filter had spoilt."""
-REMEDY = "Use more members, localisation, more inflation or model_error, or check the observations' errors."
+REMEDY = "Use more members, localisation, more inflation or model_error, or robust=True if some observations are bad."
 
 
 def divergence(figures: Mapping[str, Sequence[float]], labels: Array, failed: bool = False) -> Stop | None:

@@ -30,12 +30,12 @@ from .figures import Figures, Seen, WindowEstimate, half_width
 from .inflation import shares_of_inflation
 from .iteration import MembersEstimator, Pass
 from .problem import FATAL, TimeProblem
-from .screening import Screened, screened
+from .screening import Expected, Screened, screened
 from .settings import Carried, CycleSettings
 from .transforms import MOST_INFLATION, Analysed, Linear, Local, along_slopes, analysed, updated
 from .windows import WindowAnalyser
 
-TOLERANCE = 0.2
+TOLERANCE = 0.25
 """In posterior standard deviations. The members' sampling error dwarfs it."""
 EXPLODED = 1e30
 """In observation errors. Squares of squares of more would overflow."""
@@ -88,11 +88,11 @@ class EnsembleAnalyser:
         if data.values.size == 0:
             return [self._estimate(times, path, Figures())] * len(new), path
 
-        if not largest(data.misfit(outputs)) < EXPLODED:
-            raise Halt(Status.DIVERGED, "The members' predictions are too large to analyse.")
-        moments = outputs.mean(axis=0), outputs.var(axis=0, ddof=1)
-        verdict = screened(data, *moments, carried.inflation, self.settings.gross_error, memory, len(outputs))
-        seen = float(np.sum(moments[1] / verdict.data.std**2))
+        if not largest((outputs - outputs[0]) / data.std) < EXPLODED:
+            raise Halt(Status.DIVERGED, "The members' predictions are too far apart to analyse.")
+        expected = Expected(new, outputs.mean(axis=0), outputs.var(axis=0, ddof=1), len(outputs), carried.inflation)
+        verdict = screened(self.whole.schedule, expected, self.settings.gross_error, memory)
+        seen = float(np.sum(expected.variance / verdict.data.std**2))
         memory["seen"] = np.array(seen / data.values.size)
         localisation = yield from self._localisation(memory, path[-1], Leg(end, new), outputs)
         forecast = Forecast(times, path, new, outputs, verdict, localisation)

@@ -24,8 +24,9 @@ MEMBERS, ITERATIONS = 20, 20
 """The defaults: the ensemble's size, and the most iterations of the loop in one window."""
 ADJOINT_ITERATIONS = 100
 """With an adjoint, an iteration is only a few calls of it."""
-SPANNED, SPANNED_IN_FORMAT_1 = 2, 3
-"""Up to this many unknowns for each member, the members are not localised unless that is asked for."""
+SPANNED, SPANNED_IF_OBSERVED, SPANNED_IN_FORMAT_1 = 1.5, 2, 3
+"""Up to this many unknowns for each member, the members are not localised unless that is asked for.
+A state that is observed in full needs fewer."""
 
 
 @dataclass(frozen=True)
@@ -136,11 +137,9 @@ def checked_settings(
     old = whole.context.checkpoint_format == 1  # which localised only an Ensemble unasked, and screened nothing
     default = ensemble.localization if ensemble else None if old or (static and not weak) or static == 1 else AUTO
     width = check_localization(default if localization is None else localization)
-    if (
-        width == AUTO
-        and localization is None
-        and ((weak and old) or whole.size <= (SPANNED_IN_FORMAT_1 if old else SPANNED) * members)
-    ):
+    observed = next(rows.size for rows in whole.schedule.members if rows.size)
+    spanned = SPANNED_IN_FORMAT_1 if old else SPANNED_IF_OBSERVED if observed >= whole.states.size else SPANNED
+    if width == AUTO and localization is None and ((weak and old) or whole.size <= spanned * members):
         width = None  # so many members span the growing modes, and localisation could only harm
     if weak and method != "slm":
         raise InputError("model_error works with method='slm' only. Drop one of them.")

@@ -15,7 +15,7 @@ from ..problem.flat import FlatProblem
 from .figures import Figures, Seen, WindowEstimate
 from .problem import TimeProblem
 from .rotations import members_from
-from .screening import Screened, screened
+from .screening import Expected, Screened, screened
 from .settings import Carried, CycleSettings
 from .tracking import Tracker
 from .weak_sweep import Update, WeakSweep
@@ -73,7 +73,12 @@ class WeakAnalyser(WindowAnalyser):
         outputs = yield window.batch(latents, (0, "screen"), retries=2)
         require_majority(self.context, alive := succeeded(outputs))
         moments = outputs[alive].mean(axis=0), outputs[alive].var(axis=0, ddof=min(alive.sum() - 1, 1))
-        return screened(window.data, *moments, carried.inflation, self.settings.gross_error, carried.memory)
+        return screened(
+            self.whole.schedule,
+            Expected(leg.observe, *moments, size, carried.inflation),
+            self.settings.gross_error,
+            carried.memory,
+        )
 
     def _estimate(self, window: FlatProblem, analysis: Analysis, leg: Leg, figures: Figures) -> Runs[WindowEstimate]:
         """The weak constraint has a covariance at each time, whose leading modes become the last time's members."""

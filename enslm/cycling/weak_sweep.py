@@ -22,7 +22,7 @@ from .figures import Figures, Seen
 from .hybrid_gain import Innovations, Noise, Weights, anomalies, increments, split
 from .inflation import adapt
 from .problem import TimeProblem
-from .screening import screened
+from .screening import Expected, screened
 from .tracking import Tracker
 
 TOLERANCE = 0.05
@@ -152,7 +152,8 @@ class WeakSweep:
             noise = Noise(self.errors, self.whole.derivatives.observing(path[k].mean(axis=0)[:cells], k, scale))
         perturbed = outputs if noise is None else outputs + noise.seen(errors)
         variance = perturbed.var(axis=0, ddof=1)
-        data, kept, surprise = screened(schedule.data((k,)), mean, variance, inflation, self.gross_error, memory)
+        expected = Expected((k,), mean, variance, len(perturbed), inflation)
+        data, kept, surprise = screened(schedule, expected, self.gross_error, memory)
 
         localisation = NO_LOCALISATION
         if self.tracker is not None:

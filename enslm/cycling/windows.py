@@ -24,7 +24,7 @@ from .figures import Figures, Seen, WindowEstimate, half_width
 from .inflation import FiniteSizeTerm
 from .problem import FATAL, TimeProblem
 from .refinement import refined_members
-from .screening import Screened, screened
+from .screening import Expected, Screened, screened
 from .settings import Carried, CycleSettings
 from .tracking import Tracker
 
@@ -95,7 +95,8 @@ class WindowAnalyser:
             members = prior.latent(prior.controls(window.members, self.context.rng("screen")))
             outputs, _ = yield from self.whole.propagate(members, leg, (1, "screen"), data.values.size)
             variance = outputs.var(axis=0, ddof=1)
-        return screened(data, mean, variance, 1.0, limit, carried.memory, window.members)
+        expected = Expected(leg.observe, mean, variance, window.members)
+        return screened(self.whole.schedule, expected, limit, carried.memory)
 
     def problem(self, members: Array, leg: Leg, localisation: Localisation, inflation: float) -> FlatProblem:
         """The inverse problem for the state at the leg's start."""

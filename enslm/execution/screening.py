@@ -71,7 +71,8 @@ def _reason(output: Array, columns: Array, observed: Observed | None) -> str:
     )
 
 
-def _is_marker(values: Array) -> Array:
+def is_marker(values: Array) -> Array:
+    """Which values are customary markers for "no value"."""
     above = np.searchsorted(MARKERS, values).clip(1, MARKERS.size - 1)
     return np.isclose(values, MARKERS[above], SINGLE, 0) | np.isclose(values, MARKERS[above - 1], SINGLE, 0)
 
@@ -79,12 +80,12 @@ def _is_marker(values: Array) -> Array:
 def _judge(values: Array, anchor: Array | None, observed: Observed | None, first: bool) -> tuple[Array, Array]:
     """The columns that deserve a look, and which of their entries are wild."""
     ends = np.array([values.min(axis=0), values.max(axis=0)])
-    suspect = (_is_marker(ends) | (np.abs(ends) >= HUGE)).any(axis=0)
+    suspect = (is_marker(ends) | (np.abs(ends) >= HUGE)).any(axis=0)
     columns = np.flatnonzero(suspect)
     if columns.size == 0:
         return columns, np.zeros((len(values), 0), bool)
     runs = values[:, columns] if anchor is None else np.vstack([values[:, columns], anchor[columns]])
-    marker = _is_marker(runs)
+    marker = is_marker(runs)
     if observed is not None:
         observed = Observed(observed.values[columns], observed.std[columns])
     with np.errstate(over="ignore", invalid="ignore"):

@@ -24,6 +24,7 @@ def _local(members: Members, seen: Array, modes: Array) -> Array:
         near, taper = seen[:, columns], np.maximum(taper, 0)
         grams = (taper @ (near[:, None] * near).reshape(size**2, -1).T).reshape(-1, size, size)
         values, vectors = np.linalg.eigh(grams)
+        values = np.maximum(values, 0)  # rounding may leave one far below zero
         own = np.einsum("ec,cek->ck", modes[:, cells], vectors)
         pull = np.einsum("ce,cek->ck", (taper * members.residual[columns]) @ near.T, vectors)
         offsets = np.einsum("cek,ck->ec", vectors, own / np.sqrt(1 + values))

@@ -213,6 +213,7 @@ def test_streaming_gives_the_same_run_in_bounded_memory(tmp_path):
             members=4,
             times=np.arange(1, count + 1),
             operator=lambda x: x[:1],
+            localization="none",
             **options,
         )
 

@@ -65,6 +65,27 @@ def test_a_gross_error_is_rejected_and_has_no_effect(options):
     assert rms(believed.analysis[5] - without.analysis[5]) > 0.5
 
 
+def gauges(change, count=4, **options):
+    """A constant field with small errors, whose readings `change` alters in place."""
+    values = xr.DataArray(
+        0.1 * np.random.default_rng(0).standard_normal((40, count)), {"time": np.arange(1.0, 41), "x": np.arange(count)}
+    )
+    change(values.values)
+    return cycle(Still(), Gaussian(0 * values[0].drop_vars("time"), std=0.3), Observations(values, std=0.1), **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"static": 1}, {"model_error": 1e-4}])
+@pytest.mark.parametrize("marker", [-999, 1e25, 9.97e36, 1234.5])
+def test_a_gauge_that_sticks_at_an_absurd_value_is_never_believed(marker, options):
+    run = gauges(lambda values: values[10:, 2].fill(marker), **options)
+    assert run.success and (run.observations.weight == 0).sum() == 30 and abs(run.analysis).max() < 0.5
+
+
+def test_a_change_that_the_model_lacks_is_not_locked_out():
+    run = gauges(lambda values: np.add(values[10:, 2], 2, out=values[10:, 2]), 12, model_error=0.003)
+    assert (run.observations.weight == 0).sum() == 1 and run.analysis[-1, 2] == pytest.approx(2, abs=0.2)
+
+
 def test_a_poor_background_is_not_screened_from_its_observations():
     values = xr.DataArray(np.full((3, 20), 30.0), {"time": [1.0, 2, 3], "x": np.arange(20)})
     run = cycle(Still(), Gaussian(0 * values[0].drop_vars("time"), std=1), Observations(values, std=0.1), members=30)
