@@ -58,9 +58,10 @@ def listed():
 def sparse():
     for name, (model, every, std, cells, laplace, targets) in SPARSE.items():
         for members, target in targets.items():
-            options, seeds = {"members": members}, range(20, 23)
-            errors = [score(model, every, std, options, seed, cells=cells, laplace=laplace)[0] for seed in seeds]
-            report(f"{name}, {members} members", errors, target)
+            for window in (1, 2) if name == "spantini2019" else (1,):  # its listed smoother has a lag of 2
+                options, seeds = {"members": members, "window": window}, range(30, 33)
+                errors = [score(model, every, std, options, seed, cells=cells, laplace=laplace)[0] for seed in seeds]
+                report(f"{name}, {options}", errors, target)
 
 
 def water(count=40, points=50, std=0.005):

@@ -100,12 +100,13 @@ class EnsembleAnalyser:
         curved = curvature.is_curved(memory, localised, bisect.bisect_left(self.settings.ends, end))
         if self.options is None or (localised and data.blocks) or (curved and (localised or few)):
             last, after = yield from self._from_the_start(forecast, carried)
+            if self.options and not data.blocks and start == carried.done and not last.figures.status.success:
+                status, (last, after) = last.figures.status, self._linearly(forecast)
+                last = last._replace(figures=last.figures._replace(status=status))
         elif curved:
             last, after = yield from self._iterated(forecast, memory)
         else:
-            solution = self._solved(forecast, forecast.first_pass().linear())
-            after = updated(path, solution, self._local(localisation))
-            last = self._described(forecast, solution, times, after)
+            last, after = self._linearly(forecast)
 
         figures = last.figures
         memory["shares"] = shares_of_inflation(path[-1], after[-1], seen, figures.signal, math.log(figures.inflation))
@@ -153,6 +154,12 @@ class EnsembleAnalyser:
 
     def _solved(self, forecast: Forecast, linear: Linear) -> Analysed:
         return analysed(linear, forecast.verdict.data, self._local(forecast.localisation), self._freedom(forecast))
+
+    def _linearly(self, forecast: Forecast) -> tuple[WindowEstimate, Array]:
+        """By one transform of the members at every time."""
+        solution = self._solved(forecast, forecast.first_pass().linear())
+        after = updated(forecast.path, solution, self._local(forecast.localisation))
+        return self._described(forecast, solution, forecast.times, after), after
 
     def _iterated(self, whole: Forecast, memory: dict[str, Array]) -> Runs[tuple[WindowEstimate, Array]]:
         """By the loop, with the members as its probes. The window starts no earlier than the last `_anchored` time."""
