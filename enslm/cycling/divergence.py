@@ -14,6 +14,8 @@ LOST = 2.0
 """The RMS of the innovations over a spell that counts as lost, in their standard deviations without inflation."""
 SPIN_UP = 30
 """The first times, at which a poor background may still show."""
+FEWEST = 10
+"""Of the observations after those, for their innovations to be judged."""
 LAST_TIMES, EXPLODED = 3, 10.0
 """A model that fails after so many times on end with that RMS, or with innovations that have grown by this factor
 from their usual size, was given states that the filter had spoilt."""
@@ -32,7 +34,10 @@ def divergence(figures: Mapping[str, Sequence[float]], labels: Array, failed: bo
     if not counts.any():
         return None
     surprises = np.nan_to_num(figures.get("surprise", 0.0))  # a checkpoint of format 1 has only the residuals
-    misses = np.where(surprises > 0, surprises, figures["residual_rms"])
+    # A poor background surprises at first, and a few observations do by chance. There only the fit can be judged.
+    settled = np.arange(counts.size) >= min(SPIN_UP, (counts.size + 1) // 2)
+    judged = settled & (surprises > 0) & (counts[settled].sum() >= FEWEST)
+    misses = np.where(judged, surprises, figures["residual_rms"])
     spell = np.ones(min(counts.size, max(SPELL_TIMES, int(SPELL_OBSERVATIONS / max(counts.mean(), 0.1)))))
     squares, observed = np.convolve(counts * misses**2, spell, "valid"), np.convolve(counts, spell, "valid")
     rms = np.sqrt(squares / np.maximum(observed, 1))

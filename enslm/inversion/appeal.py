@@ -12,7 +12,6 @@ import numpy as np
 from ..core.runs import Array, Runs
 from ..core.status import Halt
 from ..linearise.jacobians import ColumnJacobian, Jacobian, ProductJacobian
-from ..linearise.krylov import KrylovJacobian
 from ..observations.robust import CORE, OUTLIER
 from .analyse import analyse
 from .parts import Analysis
@@ -32,7 +31,7 @@ def appealed(analysis: Analysis) -> Runs[Analysis]:
     if (
         problem.data.gaussian
         or problem.linear
-        or not (descended and isinstance(jacobian, ColumnJacobian | ProductJacobian | KrylovJacobian))
+        or not (descended and isinstance(jacobian, ColumnJacobian | ProductJacobian))
     ):
         return analysis
     shares = problem.data.errors.shares(point.misfit)

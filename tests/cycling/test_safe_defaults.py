@@ -92,6 +92,11 @@ def test_a_poor_background_is_not_screened_from_its_observations():
     assert (run.observations.weight == 1).all() and rms(run.analysis[-1] - 30) < 0.5
 
 
+def test_a_short_run_from_a_poor_background_has_not_diverged():
+    figures = {"observations": [40] * 4, "residual_rms": [0.9] * 4, "innovation_rms": [9, 3, 1, 1]}
+    assert divergence(figures | {"surprise": [6, 2.5, 1.1, 1]}, np.arange(4)) is None
+
+
 def test_a_lost_filter_is_named_though_inflation_fits_the_data_or_the_model_fails():
     count = 60
     figures = {"observations": [40] * count, "residual_rms": [0.9] * count, "innovation_rms": [1.2] * count}
