@@ -13,12 +13,11 @@ import numpy as np
 from ..core.runs import Array
 from ..execution.screening import is_marker
 from ..observations.data import Data
+from ..observations.robust import MEDIAN_SIZE
 from ..observations.schedule import Schedule
 
 IGNORED = 1e8
 """The factor on a rejected observation's error."""
-MEDIAN = 0.6745
-"""Of the size of a unit Gaussian."""
 DOUBT = 10
 """The variance of this many members may well be half the true one, and that of fewer far less."""
 ABSURD = 40
@@ -65,7 +64,7 @@ def screened(schedule: Schedule, expected: Expected, limit: float | None, memory
     if limit is not None and sizes.max() > limit:
         marked = (sizes > limit) & (is_marker(data.values) | (np.abs(data.values) > 1e15 * data.std))
         others = sizes[~marked]
-        edge = limit * (max(float(np.median(others)) / MEDIAN, 1.0) if others.size > 2 else 1.0)
+        edge = limit * (max(float(np.median(others)) / MEDIAN_SIZE, 1.0) if others.size > 2 else 1.0)
         absurd = marked | (sizes > ABSURD * edge)
         far = (sizes > edge) & ~absurd
         kept = ~absurd & (~far | _are_news(schedule, expected.times, far, innovations, memory))

@@ -45,7 +45,10 @@ class WeakAnalyser(WindowAnalyser):
         if self.sweep is None:
             return (yield from super().__call__(carried, members, leg, guess))
         adaptive, transform = self.settings.inflation is None, self.whole.prior.transform
-        swept = yield from self.sweep(self._with_static(members), leg, carried.memory, carried.inflation, adaptive)
+        if self.settings.static:
+            mean = members.mean(axis=0)
+            members = mean + self._with_static(members - mean)
+        swept = yield from self.sweep(members, leg, carried.memory, carried.inflation, adaptive)
         states = transform.to_physical(np.array([swept.members[k] for k in leg.keep]))
         since = carried.done + 1 if self.settings.pooled_times else leg.observe[-1]
         new = [update for k, update in swept.updates.items() if k >= since]
@@ -54,14 +57,6 @@ class WeakAnalyser(WindowAnalyser):
         figures = _figures(new)._replace(status=swept.stop.status, inflation=carried.inflation)
         seen = Seen(*map(np.concatenate, zip(*(update.seen for update in new))))
         return WindowEstimate.of_members(leg.keep, states, figures)._replace(seen=seen)
-
-    def _with_static(self, members: Array) -> Array:
-        """Members with the static covariance's share, from fresh draws."""
-        share, prior, mean = self.settings.static, self.whole.prior, members.mean(axis=0)
-        if share == 0:
-            return members
-        static = prior.root.apply(prior.controls(len(members), self.context.rng("static members")))
-        return mean + math.sqrt(1 - share) * (members - mean) + math.sqrt(share) * static
 
     def _screened(self, window: FlatProblem, leg: Leg, carried: Carried) -> Runs[Screened]:
         """By members that are given model errors on their way, since those may be most of an innovation."""

@@ -108,12 +108,17 @@ class WindowAnalyser:
             flow: Root = prior.root if localisation.kernel is None else localised_root(prior.root, localisation.kernel)
             anomalies = inflation * (members - mean)
             if self.context.checkpoint_format > 1:  # without the static share, each analysis would only shrink them
-                static = first.root.apply(first.controls(len(members), self.context.rng("static members")))
-                anomalies = math.sqrt(1 - share) * anomalies + math.sqrt(share) * static
+                anomalies = self._with_static(anomalies)
             prior = Prior(mean, sum_root([first.root, flow], [share, 1 - share]), first.transform, anomalies=anomalies)
             localisation = NO_LOCALISATION
         route = self.settings.options.route if isinstance(self.settings.options, AnalysisSettings) else None
         return self.whole.window(prior, leg, self.settings.members, route, localisation, cycled=True)
+
+    def _with_static(self, anomalies: Array) -> Array:
+        """Anomalies with the static covariance's share, from fresh draws."""
+        share, prior = self.settings.static, self.whole.prior
+        static = prior.root.apply(prior.controls(len(anomalies), self.context.rng("static members")))
+        return math.sqrt(1 - share) * anomalies + math.sqrt(share) * static
 
     def _options_for(self, observations: int, localised: bool) -> AnalysisSettings:
         """The user's options, with cycling's own defaults."""

@@ -21,7 +21,7 @@ from ..core.status import Status, Stop
 from ..linearise.jacobians import ColumnJacobian, Jacobian, ProductJacobian
 from ..observations.data import Data
 from .parts import Minimum, Posterior
-from .posteriors import root_posterior, sample_spread
+from .posteriors import root_posterior, sample_spread, shrinkage
 from .terms import BackgroundTerm, MapQuadratic
 
 FORMED = 2**22
@@ -183,8 +183,8 @@ class LearntTerm(BackgroundTerm):
             return posterior
         # The root's variances are known only roughly, so nothing can be subtracted from them.
         before = sample_spread(prior.root.apply(prior.controls(size, twin)))
-        shrinkage = np.divide(sample_spread(posterior.anomalies), before, out=np.zeros_like(before), where=before > 0)
-        return posterior._replace(spread=np.minimum(shrinkage, 1) * prior.root.std)
+        ratio = np.minimum(shrinkage(posterior.anomalies, before), 1)
+        return posterior._replace(spread=ratio * prior.root.std)
 
     def costs(self, controls: list[Array], jacobian: Jacobian, j: int) -> list[float]:
         return [half_square(self.frame.own(z)) for z in controls]

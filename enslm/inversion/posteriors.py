@@ -43,7 +43,7 @@ def sample_spread(anomalies: Array) -> Array:
     return np.sqrt(variance, out=variance)
 
 
-def _shrinkage(anomalies: Array, before: Array) -> Array:
+def shrinkage(anomalies: Array, before: Array) -> Array:
     """The members' spread over what it was, which has less sampling error than the spread itself."""
     return np.divide(sample_spread(anomalies), before, out=np.zeros_like(before), where=before > 0)
 
@@ -111,7 +111,7 @@ def _of_members(jacobian: ProductJacobian, controls: Array, members: Array) -> P
     """From the controls of members before and after the analysis."""
     root, members = jacobian.root, members - members.mean(axis=0)
     anomalies = root.apply(members)
-    ratio = _shrinkage(anomalies, sample_spread(root.apply(controls)))
+    ratio = shrinkage(anomalies, sample_spread(root.apply(controls)))
     signal = float((jacobian.apply(members) ** 2).sum() / (len(members) - 1))
     return Posterior(anomalies, np.minimum(ratio, 1) * root.std, signal, members)
 
@@ -152,7 +152,7 @@ def site_posterior(
         anomalies[:, cells] -= (cross @ weights[columns]).T
         if exact:
             variance[cells] -= np.einsum("ij,ij->i", cross @ inverse[np.ix_(columns, columns)], cross)
-    spread = np.sqrt(np.maximum(variance, 0)) if exact else _shrinkage(anomalies, before) * root.std
+    spread = np.sqrt(np.maximum(variance, 0)) if exact else shrinkage(anomalies, before) * root.std
     return Posterior(anomalies, spread, signal, images=images)
 
 
