@@ -16,7 +16,7 @@ from ..core.runs import Array, Runs, stream
 from ..forward.trajectory import Leg
 from .ensemble import EnsembleAnalyser
 from .figures import WindowEstimate
-from .inflation import adapt, factors
+from .inflation import adapt, factors, widened
 from .problem import TimeProblem
 from .rotations import rotations
 from .settings import Carried, CycleSettings
@@ -91,8 +91,7 @@ class Cycler:
         if self.settings.inflation is None and last.figures.observations and shares is not None:
             carried.inflation = adapt(carried.inflation, last.figures, end)
             inflation = factors(carried.inflation, shares)
-        means = path.mean(axis=1, keepdims=True)
-        path = means + inflation * (path - means)
+        path = widened(path, inflation)
         path = self.rotations[end % ROTATIONS] @ path if self.rotations else path
         members = dict(enumerate(path, end + 1 - len(path)))
         return dataclasses.replace(carried, done=end, members=members, final=last.members[end])

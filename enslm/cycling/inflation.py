@@ -68,6 +68,12 @@ def factors(inflation: float, shares: Array) -> Array:
     return np.exp(np.where(share < 1, np.minimum(growth, fall), growth) - added)
 
 
+def widened(members: Array, factor: Array | float) -> Array:
+    """Members, as (..., member, cell), with their offsets from their mean scaled."""
+    mean = members.mean(axis=-2, keepdims=True)
+    return mean + factor * (members - mean)
+
+
 def adapt(factor: float, figures: Figures, cycles: int) -> float:
     """The next factor on the anomalies, from the figures of the latest of so many analyses."""
     weight = 1.0 if figures.freedom == math.inf else UNSEEN_LOCALISED if figures.localization else UNSEEN

@@ -18,17 +18,16 @@ from ..forward.trajectory import Leg
 from ..inversion.parts import AnalysisSettings
 from ..localisation.kernels import Tiles
 from ..localisation.taper import NO_LOCALISATION, Localisation
-from .figures import Figures, Seen
+from .figures import Figures, Seen, half_width
 from .hybrid_gain import Innovations, Noise, Weights, anomalies, increments, split
-from .inflation import adapt
+from .inflation import adapt, widened
 from .problem import TimeProblem
 from .screening import Expected, screened
 from .tracking import Tracker
+from .transforms import REWEIGHTINGS, SETTLED_WEIGHTS
 
 TOLERANCE = 0.05
 """Of each update's solve, in posterior standard deviations."""
-REWEIGHTINGS, SETTLED_WEIGHTS = 20, 0.01
-"""The update is solved again, with no runs, until a robust error model's weights move by less than this."""
 FADED = 0.15
 """An update goes back in time until its correlations have this share of the signal that they had at its own time."""
 UNUSED = ("route", "difference_step", "step_solver", "mu0", "mu_min", "eps_p", "eps_d", "trials", "eta1", "eta2", "lam")
@@ -104,7 +103,7 @@ class WeakSweep:
             self.context.scope = (*scope, k, "weak")
             forecast, outputs = yield from self._forecast(swept.members, k, price=1 / (end - leg.start))
             if not adaptive:
-                forecast, outputs = _widened(forecast, inflation), _widened(outputs, inflation)
+                forecast, outputs = widened(forecast, inflation), widened(outputs, inflation)
             errors = self._model_errors(k, len(members))
             if outputs.size == 0:
                 swept.members[k] = forecast + errors
@@ -114,7 +113,7 @@ class WeakSweep:
             if adaptive and inflation > 1:
                 before, after = (forecast + errors).std(axis=0), swept.members[k].std(axis=0)
                 fall = np.divide(before, after, out=np.ones_like(after), where=after > 0)
-                swept.members[k] = _widened(swept.members[k], np.clip(fall, 1, inflation))
+                swept.members[k] = widened(swept.members[k], np.clip(fall, 1, inflation))
             if adaptive:
                 update = swept.updates[k]
                 inflation = adapt(inflation, Figures(length=update.length, signal=update.signal), k)
@@ -192,7 +191,7 @@ class WeakSweep:
         after = misfit + change
         seen = Seen(schedule.members[k], mean, data.values + data.colour(after), kept * shares**2)
         signal = float(np.sum((shares * offsets) ** 2)) / (size - 1)
-        length, width = float(white @ change), 0.0 if kernel is None else kernel.length
+        length, width = float(white @ change), half_width(kernel)
         return Update(seen, (shares * misfit)[kept], (shares * after)[kept], length, signal, surprise, width, solved)
 
     def _shares(self, innovations: Innovations, misfit: Array, variance: Array) -> Array:
@@ -225,8 +224,3 @@ class WeakSweep:
 def _centred_normals(rng: np.random.Generator, size: int, length: int) -> Array:
     normals = rng.standard_normal((size, length))
     return normals - normals.mean(axis=0)
-
-
-def _widened(members: Array, factor: Array | float) -> Array:
-    mean = members.mean(axis=0)
-    return mean + factor * (members - mean)
